@@ -1,0 +1,1 @@
+"""The node agent, its drivers and the testbed."""

@@ -1,0 +1,1 @@
+"""A control plane for quantum repeater networks."""

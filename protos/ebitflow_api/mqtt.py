@@ -1,0 +1,58 @@
+"""Keeps a connection to the MQTT broker. Every MQTT client in ebitflow is made here."""
+
+import asyncio
+import random
+import ssl
+from collections.abc import Awaitable, Callable
+from typing import NoReturn
+
+import aiomqtt
+import structlog
+
+from ebitflow_api import address as addresses
+from ebitflow_api.backoff import Backoff
+from ebitflow_api.identity import Credentials
+
+_MAX_QUEUED = 20_000
+
+_log = structlog.get_logger()
+
+
+async def stay_connected(
+    address: str,
+    tls: Credentials | None,
+    work: Callable[[aiomqtt.Client], Awaitable[None]],
+    will: aiomqtt.Will | None = None,
+) -> NoReturn:
+    """Run `work` on a connected client, and again on a new one whenever the broker is lost."""
+    host, port = addresses.split(address)
+    context = None
+    if tls is not None:
+        context = ssl.create_default_context(cafile=tls.ca)
+        context.load_cert_chain(tls.cert, tls.key)
+    backoff = Backoff(random.Random())
+    warned = False
+    while True:
+        try:
+            async with aiomqtt.Client(
+                host,
+                port,
+                tls_context=context,
+                will=will,
+                keepalive=5,
+                timeout=5,
+                max_queued_incoming_messages=_MAX_QUEUED,
+                max_queued_outgoing_messages=_MAX_QUEUED,
+            ) as client:
+                backoff.reset()
+                warned = False
+                await work(client)
+        except aiomqtt.MqttError as error:
+            if not warned:
+                _log.warning("no broker; retrying", broker=address, cause=str(error))
+            warned = True
+        # A failure while disconnecting replaces the cancellation that caused it.
+        task = asyncio.current_task()
+        if task is not None and task.cancelling():
+            raise asyncio.CancelledError
+        await asyncio.sleep(backoff.delay_s())

@@ -1,0 +1,69 @@
+"""Runs a service as a process: logs, the ready line and a clean exit on signals."""
+
+import asyncio
+import json
+import logging
+import signal
+import sys
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+import structlog
+
+
+class Service(Protocol):
+    @property
+    def addresses(self) -> Mapping[str, str]:
+        """Where it listens, by purpose."""
+
+
+def configure_logs(level: int = logging.INFO) -> None:
+    """Log to standard error: readable on a terminal, otherwise one JSON object per line."""
+    renderer: structlog.typing.Processor = (
+        structlog.processors.LogfmtRenderer(key_order=["timestamp", "level", "event"])
+        if sys.stderr.isatty()
+        else structlog.processors.JSONRenderer()
+    )
+    structlog.configure(
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            structlog.processors.format_exc_info,
+            renderer,
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
+    )
+
+
+def serve(service: AbstractAsyncContextManager[Service]) -> None:
+    """Run `service` until SIGTERM or SIGINT.
+
+    Once it is up, its addresses go to standard output as one line of JSON, which is how a
+    parent learns the ports that were picked.
+    """
+
+    async def run() -> None:
+        main = asyncio.current_task()
+        assert main is not None
+        stopping = False
+
+        def stop() -> None:
+            nonlocal stopping
+            if not stopping:
+                stopping = True
+                main.cancel()
+
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop)
+        try:
+            async with service as running:
+                print(json.dumps({"ready": dict(running.addresses)}), flush=True)
+                await asyncio.Future()
+        except asyncio.CancelledError:
+            if not stopping:
+                raise
+
+    configure_logs()
+    asyncio.run(run())
