@@ -1,1 +1,1 @@
-"""The node agent, its drivers and the testbed."""
+"""The node agent, its drivers and the testbed. Only `ebitflow_agent.drivers` is public."""

@@ -1,11 +1,13 @@
 """Opens gRPC channels and servers. Every connection in ebitflow is made here."""
 
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 import grpc
 
 from ebitflow_api import address as addresses
-from ebitflow_api.errors import InputError
+from ebitflow_api.errors import InputError, NotFoundError, ServiceError
 from ebitflow_api.identity import Credentials, Identity
 
 MAX_MESSAGE_BYTES = 16 * 2**20
@@ -68,6 +70,44 @@ def server(
     return made, addresses.join(addresses.split(address)[0], port)
 
 
+@asynccontextmanager
+async def serving(made: grpc.aio.Server) -> AsyncIterator[None]:
+    await made.start()
+    try:
+        yield
+    finally:
+        await made.stop(grace=0.1)
+
+
+@asynccontextmanager
+async def status_errors(context: grpc.aio.ServicerContext[Any, Any]) -> AsyncIterator[None]:
+    """On a server: end the call with the status that stands for an error of ours."""
+    try:
+        yield
+    except NotFoundError as error:
+        await context.abort(grpc.StatusCode.NOT_FOUND, str(error))
+    except InputError as error:
+        await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+    except ServiceError as error:
+        await context.abort(grpc.StatusCode[error.code], str(error))
+
+
+@contextmanager
+def plain_errors(service: str) -> Iterator[None]:
+    """On a client: turn a status back into an error of ours."""
+    try:
+        yield
+    except grpc.aio.AioRpcError as error:
+        code, details = error.code(), error.details() or ""
+        if code == grpc.StatusCode.NOT_FOUND:
+            raise NotFoundError(details) from None
+        if code == grpc.StatusCode.INVALID_ARGUMENT:
+            raise InputError(details) from None
+        if code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+            details = f"{service} is not available: {details}"
+        raise ServiceError(code.name, details) from None
+
+
 def caller(context: grpc.aio.ServicerContext[Any, Any]) -> Identity | None:
     """Return who is calling, or None on a server without TLS, where everyone is trusted."""
     facts = context.auth_context()
@@ -85,3 +125,20 @@ async def require_caller(context: grpc.aio.ServicerContext[Any, Any], *allowed: 
             grpc.StatusCode.PERMISSION_DENIED,
             f"this call is for {wanted}, and the certificate is of {who.common_name}",
         )
+
+
+def node_metadata(node: str) -> tuple[tuple[str, bytes]]:
+    """Names the calling node. The key is binary because names are not limited to ASCII."""
+    return (("node-bin", node.encode()),)
+
+
+async def calling_node(context: grpc.aio.ServicerContext[Any, Any]) -> str:
+    """Return the node in `node_metadata`, and end the call if the certificate is another's."""
+    name = dict(context.invocation_metadata() or ()).get("node-bin")
+    if not name or not isinstance(name, bytes):
+        await context.abort(
+            grpc.StatusCode.INVALID_ARGUMENT, "the metadata key node-bin is missing"
+        )
+    node = name.decode(errors="replace")
+    await require_caller(context, Identity.of("node", node))
+    return node

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 from ebitflow_api.v1 import control_pb2 as pb
 
@@ -28,6 +28,7 @@ class Flow:
     protocol: str = ""
     fidelity: float = 0.0
     bits_per_pair: float = 0.0
+    owner: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,10 +70,13 @@ class Schedule:
             Step(s.id, cast(Op, s.op), tuple(s.inputs), tuple(s.outputs), s.link)
             for s in message.steps
         )
-        flows = tuple(
-            Flow(**{name: getattr(f, name) for name in Flow.__slots__} | {"ends": tuple(f.ends)})
-            for f in message.flows
-        )
+        flows = tuple(_flow(flow) for flow in message.flows)
         return cls(
             message.epoch, message.tick_s, message.t_cut_s, steps, flows, dict(message.peers)
         )
+
+
+def _flow(message: pb.Flow) -> Flow:
+    fields: dict[str, Any] = {name: getattr(message, name) for name in Flow.__slots__}
+    fields["ends"] = tuple(message.ends)
+    return Flow(**fields)

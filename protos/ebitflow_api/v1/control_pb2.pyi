@@ -310,6 +310,7 @@ class Flow(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     FIDELITY_FIELD_NUMBER: _builtins.int
     BITS_PER_PAIR_FIELD_NUMBER: _builtins.int
+    OWNER_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """derived from what the flow joins, so it outlives epochs"""
     maker: _builtins.str
@@ -336,6 +337,8 @@ class Flow(_message.Message):
     """deliver: the promised fidelity"""
     bits_per_pair: _builtins.float
     """deliver: the promised private bits"""
+    owner: _builtins.str
+    """deliver: the certificate name of the client who asked, if any"""
     @_builtins.property
     def ends(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """the two nodes that hold its pairs, sorted"""
@@ -357,10 +360,11 @@ class Flow(_message.Message):
         protocol: _builtins.str = ...,
         fidelity: _builtins.float = ...,
         bits_per_pair: _builtins.float = ...,
+        owner: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits_per_pair", b"bits_per_pair", "credits", b"credits", "ends", b"ends", "fidelity", b"fidelity", "id", b"id", "maker", b"maker", "max_age_s", b"max_age_s", "protocol", b"protocol", "rate_hz", b"rate_hz", "request", b"request", "rotation", b"rotation", "taker", b"taker", "twirl", b"twirl", "use", b"use"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits_per_pair", b"bits_per_pair", "credits", b"credits", "ends", b"ends", "fidelity", b"fidelity", "id", b"id", "maker", b"maker", "max_age_s", b"max_age_s", "owner", b"owner", "protocol", b"protocol", "rate_hz", b"rate_hz", "request", b"request", "rotation", b"rotation", "taker", b"taker", "twirl", b"twirl", "use", b"use"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,26 @@
+"""The interface between an agent and its device. See docs/drivers.md."""
+
+from ebitflow_agent.drivers._gates import Basis, Gate
+from ebitflow_agent.drivers._interface import (
+    SWAP_FAILED,
+    Batch,
+    DeviceError,
+    Driver,
+    DriverConfig,
+    Handover,
+    Herald,
+    Result,
+)
+
+__all__ = [
+    "SWAP_FAILED",
+    "Basis",
+    "Batch",
+    "DeviceError",
+    "Driver",
+    "DriverConfig",
+    "Gate",
+    "Handover",
+    "Herald",
+    "Result",
+]

@@ -1,0 +1,1 @@
+"""Carries out a schedule pair by pair: a state machine with no I/O and no clock."""

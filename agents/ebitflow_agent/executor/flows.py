@@ -1,0 +1,105 @@
+"""The running state of flows, and how a step shares its pairs among them.
+
+A maker needs one of a flow's credits for each pair, and the taker returns it when the pair leaves
+the flow. That bounds every queue and every node's memory, and lets a step that has pairs to spare
+wait until they are wanted. Flows that end in a delivery or a probe are also paced to their rate.
+"""
+
+import math
+from collections import deque
+
+from ebitflow_agent.drivers import Gate
+from ebitflow_api.schedule import Flow, Step
+
+_TWIRLS = ("XYZ", "ZXY", "YZX")
+_BURST_S = 1.0
+"""A paced flow may make up for this much lost time."""
+_CATCH_UP_S = 0.25
+"""A flow that had no credit gets priority for this much of the share that it missed."""
+
+
+class LiveFlow:
+    def __init__(self, node: str, spec: Flow) -> None:
+        self.id = spec.id
+        self.maker = spec.maker
+        self.is_queued_here = spec.use == "step" and spec.taker == node
+        self.is_paced = spec.use != "step"
+        self.other_end = spec.ends[spec.ends[0] == node]
+        suffix = "_CONJUGATE" if spec.ends[0] == node else ""
+        rotation = [Gate[spec.rotation + suffix]] if spec.rotation != "XYZ" else []
+        self.gates = [[Gate[twirl + suffix]] * spec.twirl + rotation for twirl in _TWIRLS]
+        """By the twirl that was drawn: what this end applies to a pair that enters."""
+        self.queue: deque[tuple[int, int]] = deque()
+        """(pair, birth in microseconds), in order of arrival."""
+        self.retired_s: float | None = None
+        self.credits = 0
+        self.tokens = 0.0 if self.is_paced else math.inf
+        self.due_s = 0.0
+        self.spec = spec
+        self._total_credits = 0
+        self.update(spec)
+
+    def update(self, spec: Flow) -> None:
+        self.spec = spec
+        self.credits += spec.credits - self._total_credits
+        self._total_credits = spec.credits
+        self.period_s = 1 / spec.rate_hz
+        self.max_age_us = int(spec.max_age_s * 1e6)
+
+    def refill(self, elapsed_s: float) -> None:
+        rate_hz = self.spec.rate_hz
+        self.tokens = min(self.tokens + rate_hz * elapsed_s, 2 + rate_hz * _BURST_S)
+
+    def refund(self) -> None:
+        """Undo the taking of a pair that then failed to be made."""
+        self.credits += 1
+        self.tokens += 1
+
+
+class LiveStep:
+    def __init__(self, spec: Step, flows: dict[int, LiveFlow]) -> None:
+        self.spec = spec
+        self.inputs = [flows[flow] for flow in spec.inputs]
+        self.outputs = [flows[flow] for flow in spec.outputs]
+        self._clock_s = 0.0
+        for flow in self.outputs:
+            flow.due_s = 0.0
+
+    def room(self) -> int:
+        """How many pairs the outputs can take now."""
+        room = 0
+        for flow in self.outputs:
+            if flow.credits > 0:
+                room += flow.credits if flow.credits <= flow.tokens else int(flow.tokens)
+        return room
+
+    def assign(self, count: int) -> list[LiveFlow]:
+        """Choose the flows for up to `count` pairs by weighted turns, and take their credits."""
+        outputs = self.outputs
+        if len(outputs) == 1:
+            flow = outputs[0]
+            count = min(count, self.room())
+            flow.credits -= count
+            flow.tokens -= count
+            return [flow] * count
+        ready = [flow for flow in outputs if flow.credits > 0 and flow.tokens >= 1]
+        earliest_s = self._clock_s - _CATCH_UP_S
+        for flow in ready:
+            if flow.due_s < earliest_s:
+                flow.due_s = earliest_s
+        chosen: list[LiveFlow] = []
+        while count and ready:
+            flow = ready[0]
+            for other in ready:
+                if other.due_s < flow.due_s:
+                    flow = other
+            if flow.due_s > self._clock_s:
+                self._clock_s = flow.due_s
+            flow.due_s += flow.period_s
+            flow.credits -= 1
+            flow.tokens -= 1
+            if flow.credits <= 0 or flow.tokens < 1:
+                ready.remove(flow)
+            chosen.append(flow)
+            count -= 1
+        return chosen

@@ -1,0 +1,71 @@
+"""The schedule that a node runs, and the one that it holds ready."""
+
+from ebitflow_agent.executor.checks import ScheduleError, check
+from ebitflow_agent.executor.flows import LiveFlow, LiveStep
+from ebitflow_api.schedule import Schedule
+
+
+class Program:
+    """A node accepts pairs for a schedule once it holds it, and makes them once it is committed.
+
+    So a partner that hears of the commit first never sends a pair that this node cannot place.
+    """
+
+    def __init__(self, node: str) -> None:
+        self._node = node
+        self.running = Schedule(epoch=0, tick_s=0.2, t_cut_s=1.0)
+        self._prepared: Schedule | None = None
+        self.flows: dict[int, LiveFlow] = {}
+        self.generators: dict[str, LiveStep] = {}
+        self.joins: list[LiveStep] = []
+        self.paced: list[LiveFlow] = []
+        self.queued: list[LiveFlow] = []
+        self.peers: dict[str, str] = {}
+
+    @property
+    def epoch(self) -> int:
+        """The highest that was seen."""
+        return (self._prepared or self.running).epoch
+
+    def prepare(self, schedule: Schedule) -> None:
+        """Hold a schedule, or raise ScheduleError and stay as before."""
+        if schedule in (self._prepared, self.running):
+            return
+        if schedule.epoch <= self.epoch:
+            raise ScheduleError(f"epoch {schedule.epoch} is not after {self.epoch}")
+        check(self._node, schedule)
+        self._prepared = schedule
+        for spec in schedule.flows:
+            if spec.id not in self.flows:
+                self.flows[spec.id] = LiveFlow(self._node, spec)
+            self.flows[spec.id].retired_s = None
+        self.peers.update(schedule.peers)
+        self._index()
+
+    def commit(self, epoch: int) -> None:
+        """Run the held schedule. A late or repeated commit does nothing."""
+        if self._prepared is None or self._prepared.epoch != epoch:
+            return
+        self.running, self._prepared = self._prepared, None
+        for spec in self.running.flows:
+            self.flows[spec.id].update(spec)
+        steps = [LiveStep(step, self.flows) for step in self.running.steps]
+        self.generators = {step.spec.link: step for step in steps if step.spec.op == "generate"}
+        self.joins = [step for step in steps if step.inputs]
+        self.paced = [flow for step in steps for flow in step.outputs if flow.is_paced]
+
+    def retire(self, now_s: float) -> None:
+        """Mark the flows that no schedule has, and forget them once their pairs must be dead."""
+        schedules = [self.running, *([self._prepared] if self._prepared else [])]
+        current = {spec.id for schedule in schedules for spec in schedule.flows}
+        for flow in list(self.flows.values()):
+            if flow.id in current:
+                continue
+            if flow.retired_s is None:
+                flow.retired_s = now_s
+            elif now_s - flow.retired_s > 2 * self.running.t_cut_s and not flow.queue:
+                del self.flows[flow.id]
+        self._index()
+
+    def _index(self) -> None:
+        self.queued = [flow for flow in self.flows.values() if flow.is_queued_here]

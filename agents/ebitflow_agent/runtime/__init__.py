@@ -1,0 +1,1 @@
+"""The agent process: the I/O around an executor."""

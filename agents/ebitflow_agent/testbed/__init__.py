@@ -1,0 +1,1 @@
+"""The emulated physical layer. It shares no formula with the planner."""

@@ -1,0 +1,115 @@
+"""What each noisy operation does to the pairs that it touches, drawn error by error."""
+
+import random
+from collections.abc import Sequence
+
+from ebitflow_agent.drivers import SWAP_FAILED, Basis, Gate
+from ebitflow_agent.testbed.cliffords import ON_FIRST, ON_SECOND, PRODUCT, TRANSPOSE
+from ebitflow_agent.testbed.memory import NOBODY, Memory, Pair
+
+# By basis, then by error I, X, Z, Y: whether the two ends' outcomes differ. Phi+ has YY = -1.
+_DIFFER = ((0, 0, 1, 1), (1, 0, 0, 1), (0, 1, 0, 1))
+_LAST_PAULI = int(Gate.Y)
+
+
+def _lost() -> Pair:
+    """Stands in for a qubit that has expired or never was."""
+    pair = Pair(0, NOBODY, NOBODY)
+    pair.spoiled = True
+    return pair
+
+
+class Circuits:
+    def __init__(self, memories: Sequence[Memory], rng: random.Random) -> None:
+        self._memories = memories
+        self._random = rng.random
+        self._bits = rng.getrandbits
+
+    def error(self, pair: Pair) -> int:
+        """The pair's Pauli error. One that is spoiled or half rotated counts as fully mixed."""
+        return self._bits(2) if pair.spoiled or pair.u > _LAST_PAULI else pair.u
+
+    def gates(self, memory: Memory, gates: Sequence[tuple[int, Gate]]) -> None:
+        pairs, p_rotation = memory.pairs, memory.spec.p_rotation
+        noisy = p_rotation < 1
+        for qubit, gate in gates:
+            pair = pairs.get(qubit)
+            if pair is None:
+                continue
+            pair.u = (ON_FIRST if pair.first == qubit else ON_SECOND)[gate][pair.u]
+            if pair.acted == qubit:
+                pair.spoiled = True
+            if noisy and gate > _LAST_PAULI and self._random() >= p_rotation:
+                pair.u = PRODUCT[self._bits(2)][pair.u]
+
+    def swaps(self, memory: Memory, swaps: Sequence[tuple[int, int]]) -> list[int]:
+        take, spec, draw, memories = memory.pairs.pop, memory.spec, self._random, self._memories
+        clean, eta, success = spec.p1 * spec.p1 * spec.p2, spec.eta, spec.swap_success
+        outcomes = []
+        for left_qubit, right_qubit in swaps:
+            left, right = take(left_qubit, None) or _lost(), take(right_qubit, None) or _lost()
+            if success < 1 and draw() >= success:
+                left.spoiled = right.spoiled = True
+                outcomes.append(SWAP_FAILED)
+                continue
+            # The left pair becomes the joined one, turned so that it runs from left to right.
+            if left.first == left_qubit:
+                left.u, left.first = TRANSPOSE[left.u], left.second
+            if right.first == right_qubit:
+                onward, far = right.u, right.second
+            else:
+                onward, far = TRANSPOSE[right.u], right.first
+            outcome = self._bits(2)
+            noise = 0 if draw() < clean else self._bits(2)
+            left.u = PRODUCT[onward][PRODUCT[outcome ^ noise][left.u]]
+            left.second = far
+            if right.spoiled or left.half or right.half:
+                left.spoiled = True
+            far_pairs = memories[far % len(memories)].pairs
+            if far in far_pairs:
+                far_pairs[far] = left
+            outcomes.append(outcome ^ (draw() >= eta) ^ 2 * (draw() >= eta))
+        return outcomes
+
+    def purifications(self, memory: Memory, halves: Sequence[tuple[int, int]]) -> list[int]:
+        pairs, draw, p2, eta = memory.pairs, self._random, memory.spec.p2, memory.spec.eta
+        outcomes = []
+        for kept_qubit, spent_qubit in halves:
+            kept, spent = pairs.get(kept_qubit) or _lost(), pairs.pop(spent_qubit, None) or _lost()
+            if draw() >= p2:
+                kept.u = PRODUCT[self._bits(2)][kept.u]
+                spent.u = PRODUCT[self._bits(2)][spent.u]
+            half = kept.half
+            if half is None and spent.half is None:
+                outcome = self._bits(1)
+                kept.acted, kept.half, spent.half = kept_qubit, (spent, outcome), (kept, outcome)
+            elif half is not None and half[0] is spent and kept.acted != kept_qubit:
+                # CNOTs copy a bit flip from kept to spent, and a phase flip from spent to kept.
+                kept_error, spent_error = self.error(kept), self.error(spent)
+                outcome = half[1] ^ ((kept_error ^ spent_error) & 1)
+                kept.u = kept_error ^ (spent_error & 2)
+                kept.acted, kept.half, spent.half = NOBODY, None, None
+            else:
+                outcome = self._bits(1)
+                kept.spoiled = spent.spoiled = True
+            outcomes.append(outcome ^ (draw() >= eta))
+        return outcomes
+
+    def measurements(self, memory: Memory, measurements: Sequence[tuple[int, Basis]]) -> list[int]:
+        outcomes = []
+        for qubit, basis in measurements:
+            pair = memory.pairs.pop(qubit, None) or _lost()
+            if pair.half is not None and pair.half[0] == basis:
+                outcome = pair.half[1] ^ _DIFFER[basis][self.error(pair)]
+            else:
+                outcome = self._bits(1)
+                pair.spoiled |= pair.half is not None
+                pair.acted, pair.half = qubit, (basis, outcome)
+            outcomes.append(outcome ^ (self._random() >= memory.spec.eta))
+        return outcomes
+
+    def take(self, memory: Memory, qubit: int) -> Pair:
+        """Remove a qubit for an application. An operation that is half done spoils its pair."""
+        pair = memory.pairs.pop(qubit, None) or _lost()
+        pair.spoiled |= pair.half is not None
+        return pair
