@@ -1,0 +1,1 @@
+"""States, operations and hardware. docs/physics.md gives the formulas."""

@@ -1,0 +1,1 @@
+"""Finds protocols and shares links among them. A library: no asyncio and no gRPC."""

@@ -1,0 +1,85 @@
+"""The policies by which demands share the network, as sequences of LP solves."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, get_args
+
+from ebitflow.planner.lp import LINEAR, Pieces, PoolLP, Solution
+from ebitflow.planner.pool import Pool
+
+Policy = Literal["proportional", "max-min", "total"]
+POLICIES: tuple[Policy, ...] = get_args(Policy)
+
+Solve = Callable[[], Solution]
+
+# The logarithm is cut into chords at these distances from its centre, in log units.
+_KNOTS = (0.001, 0.004, 0.016, 0.06, 0.2, 0.6, 1.5, 3.5, 7.0)
+_MAX_RECENTRINGS = 30
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Rates are in the goal's unit per second."""
+
+    id: str
+    pool: Pool
+    weight: float = 1.0
+    guarantee: float = 0.0
+    cap: float = math.inf
+
+
+def _log_chords(centre: float, weight: float) -> Pieces:
+    logs = [-knot for knot in _KNOTS[::-1]] + [0.0, *_KNOTS]
+    points = [(centre * math.exp(log), log) for log in logs]
+    lowest, highest = points[0][0], points[-1][0]
+    chords = [(b - a, weight * (fb - fa) / (b - a)) for (a, fa), (b, fb) in pairwise(points)]
+    return [(lowest, weight / lowest), *chords, (math.inf, weight / highest)]
+
+
+def share_proportionally(
+    lp: PoolLP, solve: Solve, demands: Sequence[Demand], centres: dict[str, float]
+) -> None:
+    """Maximise the sum of weight x log(rate).
+
+    The chords are fine only near a centre, so centres follow the answer until it stays put.
+    They are kept for the next time, when few will have to move.
+    """
+    heaviest = max(demand.weight for demand in demands)
+    moved = demands
+    for _ in range(_MAX_RECENTRINGS):
+        for demand in moved:
+            lp.set_utility(demand.id, _log_chords(centres[demand.id], demand.weight / heaviest))
+        totals = solve().totals
+        moved = []
+        for demand in demands:
+            centre, rate = centres[demand.id], totals[demand.id]
+            if rate > 0 and abs(math.log(rate / centre)) > 0.99 * _KNOTS[1]:
+                centres[demand.id] = rate
+                moved.append(demand)
+        if not moved:
+            return
+
+
+def share_max_min(
+    lp: PoolLP, solve: Solve, demands: Sequence[Demand], floors: Mapping[str, float]
+) -> None:
+    """Raise all rates in proportion to their weights, and fix each where it can rise no more."""
+    rising = {demand.id: demand for demand in demands}
+    for demand in demands:
+        lp.set_utility(demand.id, ())
+        lp.set_weight(demand.id, demand.weight)
+    while rising:
+        totals = solve().totals
+        for key in lp.holding_level():
+            demand = rising.pop(key)
+            lp.set_weight(key, 0)
+            lp.set_bounds(key, max(floors[key], totals[key] * (1 - 1e-6)), demand.cap)
+    share_for_total(lp, solve, demands)
+
+
+def share_for_total(lp: PoolLP, solve: Solve, demands: Sequence[Demand]) -> None:
+    for demand in demands:
+        lp.set_utility(demand.id, LINEAR)
+    solve()

@@ -1,0 +1,37 @@
+"""What a pair of users wants, and how hard to search for it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ebitflow.physics.states import State, StateModel, bits_per_pair
+
+Unit = Literal["bits", "pairs"]
+
+
+@dataclass(frozen=True, slots=True)
+class Goal:
+    source: str
+    destination: str
+    unit: Unit = "bits"
+    min_fidelity: float = 0.0
+
+    def value(self, state: State) -> float:
+        """What one delivered pair is worth."""
+        if state[0] < self.min_fidelity:
+            return 0.0
+        return bits_per_pair(state) if self.unit == "bits" else float(state[0] > 0.5)
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    strategy: str
+    state_model: StateModel
+    paths: int = 10
+    """The paper's N."""
+    top: int = 3
+    """The paper's K."""
+    resolution: int = 100
+    """The number of fidelity buckets on [0.5, 1]."""
+    effort: float = 1.0
+    """Scales the work that `optimal` may do."""
+    time_limit_s: float | None = None

@@ -1,0 +1,52 @@
+"""Takes nodes and links into a kernel, and its recipes back out as steps."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ebitflow.physics.states import ROTATIONS
+from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.kernels.arrays import GENERATE, SWAP, Floats, Ints, Line
+from ebitflow.planner.steps import Step, generate, join
+from ebitflow.topology.model import Link
+
+
+def line_of(evaluator: Evaluator, nodes: Sequence[str], links: Sequence[Link]) -> Line:
+    topology = evaluator.topology
+    hardware = [topology.nodes[node].hardware for node in nodes]
+    index = {node: number for number, node in enumerate(nodes)}
+
+    def each(figure: str) -> Floats:
+        return np.array([getattr(node, figure) for node in hardware], dtype=float)
+
+    return Line(
+        swap_clean=each("swap_clean"),
+        swap_success=each("swap_success"),
+        p2=each("p2"),
+        eta=each("eta"),
+        p_rotation=each("p_rotation"),
+        gate_s=each("gate_s"),
+        deadline_s=np.array([topology.timing.deadline_s(node.t_cut_s) for node in hardware]),
+        link_ends=np.array([sorted((index[link.a], index[link.b])) for link in links], np.int64),
+        link_state=np.array([evaluator.known(generate(link)).state for link in links], float),
+        link_rate_hz=np.array([link.rate_hz for link in links], float),
+        link_km=np.array([link.length_km or 0.0 for link in links], float),
+        signal_s_per_km=float(topology.timing.signal_s_per_km),
+    )
+
+
+def steps_of(recipes: Ints, rows: Iterable[int], links: Sequence[Link]) -> list[Step]:
+    built: dict[int, Step] = {}
+
+    def step(row: int) -> Step:
+        if row not in built:
+            op, first, second, *rotations = recipes[row].tolist()
+            if op == GENERATE:
+                built[row] = generate(links[first])
+            else:
+                turns = (ROTATIONS[rotations[0]], ROTATIONS[rotations[1]])
+                name = "swap" if op == SWAP else "purify"
+                built[row] = join(name, step(first), step(second), turns)
+        return built[row]
+
+    return [step(row) for row in rows]

@@ -1,0 +1,155 @@
+"""The plan JSON, written and read."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ebitflow.physics.states import ROTATIONS, STATE_MODELS, StateModel
+from ebitflow.planner.result import Plan
+from ebitflow.planner.steps import UNROTATED, Step, generate, join
+from ebitflow.reading import fields
+from ebitflow.reading.documents import parse_document
+from ebitflow.reading.fields import FRACTION, Range, fault
+from ebitflow.reading.text import read_text
+from ebitflow.topology.model import Topology, ordered
+from ebitflow_api.errors import unknown
+from ebitflow_api.schedule import Op
+
+FORMAT_VERSION = 1
+MAX_DEPTH = 200
+
+_AMOUNT = Range(0, 1e15)
+_OPS: tuple[Op, ...] = ("generate", "swap", "purify")
+
+
+def write_plan(plan: Plan) -> str:
+    names = {step.id: f"s{number}" for number, step in enumerate(plan.steps)}
+
+    def entry(step: Step) -> dict[str, Any]:
+        written: dict[str, Any] = {"id": names[step.id], "op": step.op, "ends": step.ends}
+        if step.inputs:
+            written["inputs"] = [names[source.id] for source in step.inputs]
+        else:
+            written["link"] = step.link
+        if step.rotations != UNROTATED:
+            written["rotations"] = step.rotations
+        return written | {"fidelity": plan.fidelities[step.id]}
+
+    document = {
+        "version": FORMAT_VERSION,
+        "source": plan.source,
+        "destination": plan.destination,
+        "strategy": plan.strategy,
+        "state_model": plan.state_model,
+        "capacity_bps": plan.capacity_bps,
+        "limit_bps": plan.limit_bps,
+        "upper_bound_bps": plan.upper_bound_bps,
+        "bound_paths": plan.bound_paths,
+        "reason": plan.reason,
+        "timing": {"outer_s": plan.outer_s, "inner_s": plan.inner_s},
+        "steps": [entry(step) for step in plan.steps],
+        "protocols": [
+            {
+                "step": names[protocol.step.id],
+                "rate_hz": protocol.rate_hz,
+                "fidelity": protocol.fidelity,
+                "bits_per_pair": protocol.bits_per_pair,
+                "routes": protocol.routes,
+            }
+            for protocol in plan.protocols
+        ],
+        "links": [asdict(link) for link in plan.links],
+        "memory_qubits": plan.memory_qubits,
+    }
+    return json.dumps(document, indent=1)
+
+
+@dataclass(frozen=True)
+class Claim:
+    name: str
+    step: Step
+    rate_hz: float
+    fidelity: float
+
+
+@dataclass(frozen=True)
+class SavedPlan:
+    """What a file says, which may be false."""
+
+    state_model: StateModel
+    capacity_bps: float
+    protocols: tuple[Claim, ...]
+
+
+def read_plan(path: Path, topology: Topology) -> SavedPlan:
+    """Requires that the steps fit together and exist on `topology`. Other keys are ignored."""
+    place = str(path)
+    top = fields.mapping(parse_document(read_text(path), place, is_json=True), place)
+    fields.check_version(top, FORMAT_VERSION, place)
+
+    def get(key: str) -> object:
+        return fields.required(top, key, place)
+
+    users = ordered(*(fields.name(get(key), key, place) for key in ("source", "destination")))
+    for user in users:
+        if user not in topology.nodes:
+            raise unknown("node", user, topology.nodes, place)
+    steps: dict[str, Step] = {}
+    depths: dict[str, int] = {}
+    for number, entry in enumerate(fields.sequence(get("steps"), "steps", place), 1):
+        where = f"{place}, step {number}"
+        written = fields.mapping(entry, where)
+        name = fields.name(fields.required(written, "id", where), "id", where)
+        if name in steps:
+            raise fault(where, f"another step has the id {name!r}")
+        step = steps[name] = _read_step(written, f"{where} ({name})", steps, topology)
+        depths[step.id] = 1 + max((depths[source.id] for source in step.inputs), default=0)
+        if depths[step.id] > MAX_DEPTH:
+            raise fault(where, f"it lies deeper than the limit of {MAX_DEPTH} steps")
+    claims = []
+    for number, entry in enumerate(fields.sequence(get("protocols"), "protocols", place), 1):
+        where = f"{place}, protocol {number}"
+        written = fields.mapping(entry, where)
+        name = fields.name(fields.required(written, "step", where), "step", where)
+        if name not in steps or steps[name].ends != users:
+            raise fault(where, f"{name!r} is no step that ends at {users[0]} and {users[1]}")
+        rate_hz = fields.number(fields.required(written, "rate_hz", where), "rate_hz", _AMOUNT, where)
+        fidelity = fields.number(fields.required(written, "fidelity", where), "fidelity", FRACTION, where)
+        claims.append(Claim(name, steps[name], rate_hz, fidelity))
+    return SavedPlan(
+        fields.choice(get("state_model"), "state_model", STATE_MODELS, place),
+        fields.number(get("capacity_bps"), "capacity_bps", _AMOUNT, place),
+        tuple(claims),
+    )
+
+
+def _read_step(
+    written: Mapping[str, object], place: str, earlier: Mapping[str, Step], topology: Topology
+) -> Step:
+    def two(key: str) -> list[str]:
+        both = fields.sequence(fields.required(written, key, place), key, place, 2)
+        return [fields.name(item, key, place) for item in both]
+
+    op = fields.choice(fields.required(written, "op", place), "op", _OPS, place)
+    ends = ordered(*two("ends"))
+    if op == "generate":
+        links = [link for link in topology.links.values() if link.ends == ends]
+        if "link" in written:
+            links = [link for link in links if link.id == written["link"]]
+        if len(links) != 1:
+            cause = "several links; name one with the key link" if links else "no such link"
+            raise fault(place, f"between {ends[0]} and {ends[1]}, {topology.name} has {cause}")
+        return generate(links[0])
+    for name in (names := two("inputs")):
+        if name not in earlier:
+            raise fault(place, f"its input {name!r} is no earlier step")
+    first, second = (earlier[name] for name in names)
+    if op == "swap" and sorted(set(first.ends) ^ set(second.ends)) != list(ends):
+        raise fault(place, f"its inputs do not join {ends[0]} and {ends[1]}")
+    if op == "purify" and not first.ends == second.ends == ends:
+        raise fault(place, "its inputs have other ends than its own")
+    turns = two("rotations") if written.get("rotations") else UNROTATED
+    one, other = (fields.choice(turn, "a rotation", ROTATIONS, place) for turn in turns)
+    return join(op, first, second, (one, other))

@@ -1,0 +1,34 @@
+"""Says why a goal gets nothing."""
+
+from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.goal import Goal
+from ebitflow.planner.paths import by_length, shortest_paths
+from ebitflow.planner.pool import Pool
+from ebitflow.planner.steps import generate, join
+
+
+def why_nothing(evaluator: Evaluator, goal: Goal, pool: Pool) -> str:
+    topology, timing = evaluator.topology, evaluator.topology.timing
+    between = f"between {goal.source} and {goal.destination}"
+    path = next(shortest_paths(topology, goal.source, goal.destination, by_length(topology)), None)
+    if path is None:
+        cause = "over links that are up and have a fidelity above 0.5"
+        if any(timing.deadline_s(node.hardware.t_cut_s) <= 0 for node in topology.nodes.values()):
+            cause += f", and nodes whose t_cut_s is longer than the window of {timing.window_s:g} s"
+        return f"there is no route {between} {cause}"
+    if max(pool.alone(topology), default=0.0) > 0:
+        return f"no protocol {between} fits into the memory qubits of the nodes"
+    steps = [generate(link) for link in path.links]
+    while len(steps) > 1:
+        pairs = zip(steps[::2], steps[1::2], strict=False)
+        steps = [join("swap", *pair) for pair in pairs] + steps[len(steps) // 2 * 2 :]
+    plain = evaluator.known(steps[0])
+    if not evaluator.is_in_time(plain):
+        return (
+            f"signals and gates {between} take {plain.duration_s:.3g} s, but T_p < T_w and "
+            f"T_p + T_w <= t_cut allow {timing.deadline_s(plain.t_cut_s):.3g} s"
+        )
+    needed = "the fidelity at which pairs hold private bits (0.811 for Werner states)"
+    if goal.unit == "pairs" or goal.min_fidelity > 0.811:
+        needed = f"a fidelity of {max(goal.min_fidelity, 0.5):g}"
+    return f"no protocol was found {between} that reaches {needed}"

@@ -1,0 +1,79 @@
+"""A plan, as users get it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ebitflow.planner import steps
+from ebitflow.planner.steps import Step
+
+
+@dataclass(frozen=True)
+class Protocol:
+    step: Step
+    """The last step, which ends at the two users."""
+    rate_hz: float
+    """Delivered pairs per second."""
+    fidelity: float
+    bits_per_pair: float
+    routes: tuple[tuple[str, ...], ...]
+    """The paths of nodes that its pairs take. Purification can join pairs from several."""
+
+    @property
+    def capacity_bps(self) -> float:
+        return self.rate_hz * self.bits_per_pair
+
+
+@dataclass(frozen=True)
+class LinkLoad:
+    link: str
+    rate_hz: float
+    used_hz: float
+    price_bits: float
+    """The gain in bit/s from one more pair per second on this link alone."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: str
+    destination: str
+    strategy: str
+    state_model: str
+    capacity_bps: float
+    limit_bps: float
+    """No scheme at all beats this."""
+    protocols: tuple[Protocol, ...]
+    """The largest contribution first."""
+    links: tuple[LinkLoad, ...]
+    """Those in use, the most valuable first."""
+    fidelities: Mapping[str, float]
+    """Of each step's pairs, by step id."""
+    memory_qubits: Mapping[str, int]
+    """The least that each node needs for this plan."""
+    outer_s: float
+    inner_s: float
+    reason: str | None = None
+    """Why the capacity is zero."""
+    upper_bound_bps: float | None = None
+    """Proven for the paths in `bound_paths`, or None."""
+    bound_paths: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def rate_hz(self) -> float:
+        return sum((protocol.rate_hz for protocol in self.protocols), 0.0)
+
+    @property
+    def fidelity(self) -> float | None:
+        """The mean over delivered pairs."""
+        if not self.protocols:
+            return None
+        return sum(p.rate_hz * p.fidelity for p in self.protocols) / self.rate_hz
+
+    @property
+    def steps(self) -> list[Step]:
+        """Each after its inputs."""
+        return steps.walk(protocol.step for protocol in self.protocols)
+
+    def to_json(self) -> str:
+        from ebitflow.planner.planfile import write_plan
+
+        return write_plan(self)

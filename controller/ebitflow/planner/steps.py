@@ -1,0 +1,90 @@
+"""Steps. A protocol is a step that ends at the two users, with all the steps beneath it."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from ebitflow.physics.states import NO_ROTATION
+from ebitflow.topology.model import Ends, Link, ordered
+from ebitflow_api.schedule import Op
+
+UNROTATED = (NO_ROTATION, NO_ROTATION)
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """Generates a pair on a link, or swaps or purifies the pairs of two other steps."""
+
+    id: str
+    """Derived from all the rest, so equal steps are one step wherever they were found."""
+    op: Op = field(compare=False)
+    ends: Ends = field(compare=False)
+    """In name order."""
+    inputs: tuple["Step", ...] = field(default=(), compare=False, repr=False)
+    """A purification keeps the first and spends the second."""
+    rotations: tuple[str, str] = field(default=UNROTATED, compare=False)
+    link: str = field(default="", compare=False)
+
+    @property
+    def node(self) -> str:
+        """The node that leads the step: the middle of a swap, and otherwise the first end."""
+        if self.op != "swap":
+            return self.ends[0]
+        a, b = self.inputs[0].ends
+        return b if a in self.ends else a
+
+
+def content_id(*parts: str) -> str:
+    return hashlib.blake2b("\0".join(parts).encode(), digest_size=8).hexdigest()
+
+
+def generate(link: Link) -> Step:
+    return Step(content_id("generate", link.id, *link.ends), "generate", link.ends, link=link.id)
+
+
+def join(op: Op, first: Step, second: Step, rotations: tuple[str, str] = UNROTATED) -> Step:
+    """A swap of two pairs that share one end, or a purification of two that share both."""
+    ends = first.ends
+    if op == "swap":
+        ends = ordered(*set(first.ends).symmetric_difference(second.ends))
+        if second.id < first.id:
+            first, second, rotations = second, first, (rotations[1], rotations[0])
+    step_id = content_id(op, first.id, second.id, *rotations)
+    return Step(step_id, op, ends, (first, second), rotations)
+
+
+def walk(roots: Iterable[Step]) -> list[Step]:
+    """Every step at or beneath `roots`, once, and after its inputs."""
+    found: dict[str, Step] = {}
+
+    def visit(step: Step) -> None:
+        for source in step.inputs:
+            if source.id not in found:
+                visit(source)
+        found.setdefault(step.id, step)
+
+    for root in roots:
+        visit(root)
+    return list(found.values())
+
+
+def routes(root: Step, source: str) -> list[tuple[str, ...]]:
+    """The paths of nodes that a protocol's pairs take, from `source`. The kept pair's is first."""
+    found: dict[str, list[tuple[str, ...]]] = {}
+
+    def starting_at(step: Step, node: str) -> list[tuple[str, ...]]:
+        return [path if path[0] == node else path[::-1] for path in found[step.id]]
+
+    for step in walk([root]):
+        start = step.ends[0]
+        if step.op == "generate":
+            paths: list[tuple[str, ...]] = [step.ends]
+        elif step.op == "purify":
+            paths = [path for source_step in step.inputs for path in found[source_step.id]]
+        else:
+            near, far = sorted(step.inputs, key=lambda part: start not in part.ends)
+            heads, tails = starting_at(near, start), starting_at(far, step.node)
+            # Enough to show every link, where all combinations could be very many.
+            paths = [head + tails[0][1:] for head in heads] + [heads[0] + t[1:] for t in tails]
+        found[step.id] = list(dict.fromkeys(paths))
+    return starting_at(root, source)

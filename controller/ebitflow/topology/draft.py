@@ -1,0 +1,164 @@
+"""What every reader produces, and the one place where that becomes a topology."""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ebitflow.physics.hardware import Hardware, Timing
+from ebitflow.physics.profiles import Profile
+from ebitflow.physics.states import State, werner
+from ebitflow.reading.fields import FRACTION, Range, fault
+from ebitflow.topology.model import Link, Node, Topology
+
+MAX_NODES = 50_000
+MAX_LINKS = 200_000
+
+_RELIABILITY = Range(0.5, 1, "a fraction from 0.5 to 1, such as 0.995")
+_RATE = Range(0, 1e12, "pairs per second, from 0 to 1e12")
+NODE_FIGURES = {
+    "p1": _RELIABILITY,
+    "p2": _RELIABILITY,
+    "eta": _RELIABILITY,
+    "p_rotation": _RELIABILITY,
+    "swap_success": Range(1e-3, 1, "a fraction from 0.001 to 1, such as 0.5"),
+    "t_cut_s": Range(1e-9, 1e6),
+    "gate_s": Range(0, 1e3),
+    "memory_qubits": Range(1, 1e9, whole=True),
+}
+TIMING_FIGURES = {
+    "window_s": Range(1e-9, 1e3),
+    "signal_s_per_km": Range(0, 1),
+    "tick_s": Range(1e-9, 1),
+}
+PROFILE_FIGURES = {
+    "r_local_hz": _RATE,
+    "alpha_db_per_km": Range(0, 1e3),
+    "f0": FRACTION,
+    "dgd_ps_per_sqrt_km": Range(0, 1e3),
+    "coherence_ps": Range(0, 1e9),
+}
+LINK_FIGURES = {
+    "length_km": Range(0, 1e6, "kilometres, from 0 to 1e6"),
+    "rate_hz": _RATE,
+    "fidelity": FRACTION,
+    "alpha_db_per_km": PROFILE_FIGURES["alpha_db_per_km"],
+}
+
+# Agents spend up to three ticks on each level of a protocol, and all must fit into t_cut.
+_TICKS_PER_CUT = 64
+
+
+@dataclass(frozen=True)
+class DraftNode:
+    name: str
+    position: tuple[float, float] | None = None
+    figures: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class DraftLink:
+    place: str
+    a: str
+    b: str
+    figures: Mapping[str, float]
+    errors: tuple[float, float, float] | None = None
+    id: str | None = None
+
+
+@dataclass
+class Draft:
+    """Figures are already within their ranges. Nodes that only links name may be left out."""
+
+    name: str
+    nodes: list[DraftNode] = field(default_factory=list)
+    links: list[DraftLink] = field(default_factory=list)
+    profile: str | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class UniqueNames:
+    """Hands out `name`, then `name#2`, `name#3` and so on, avoiding `reserved`."""
+
+    def __init__(self, reserved: Container[str] = ()) -> None:
+        self._reserved = reserved
+        self._counts: dict[str, int] = {}
+
+    def take(self, name: str) -> str:
+        unique = name
+        while unique in self._counts or (unique != name and unique in self._reserved):
+            self._counts[name] += 1
+            unique = f"{name}#{self._counts[name]}"
+        self._counts[unique] = 1
+        return unique
+
+
+def build(draft: Draft, profile_name: str | None, default_length_km: float | None) -> Topology:
+    if len(draft.links) > MAX_LINKS:
+        raise fault(draft.name, f"{len(draft.links)} links are over the limit of {MAX_LINKS}")
+    profile = Profile(
+        profile_name or draft.profile or "fiber", **_among(draft.figures, PROFILE_FIGURES)
+    )
+    nodes = _nodes(draft)
+    ids = UniqueNames()
+    for link in draft.links:
+        if link.id is not None and ids.take(link.id) != link.id:
+            raise fault(link.place, f"another link has the id {link.id!r}")
+    links, warnings = {}, list(draft.warnings)
+    for link in draft.links:
+        length_km = link.figures.get("length_km")
+        if length_km is None and "rate_hz" not in link.figures:
+            length_km = default_length_km
+            if length_km is None:
+                warnings.append(f"{link.place}: left out, because its length is unknown")
+                continue
+        link_id = link.id or ids.take(f"{link.a}-{link.b}")
+        links[link_id] = _link(link_id, link, length_km, profile)
+    if not nodes:
+        raise fault(draft.name, "no nodes or links were found")
+    t_cut_s = min(node.hardware.t_cut_s for node in nodes.values())
+    timing = Timing(**_among(draft.figures, TIMING_FIGURES))
+    if "tick_s" not in draft.figures:
+        tick_s = min(timing.tick_s, max(t_cut_s, timing.window_s) / _TICKS_PER_CUT)
+        timing = replace(timing, tick_s=max(tick_s, TIMING_FIGURES["tick_s"].low))
+    return Topology(draft.name, nodes, links, timing, profile, tuple(warnings))
+
+
+def _among(figures: Mapping[str, float], ranges: Mapping[str, Range]) -> dict[str, Any]:
+    return {
+        key: int(value) if ranges[key].whole else value
+        for key, value in figures.items()
+        if key in ranges
+    }
+
+
+def _nodes(draft: Draft) -> dict[str, Node]:
+    usual = Hardware(**_among(draft.figures, NODE_FIGURES))
+    nodes = {}
+    for node in draft.nodes:
+        own = replace(usual, **_among(node.figures, NODE_FIGURES)) if node.figures else usual
+        nodes[node.name] = Node(node.name, own, node.position)
+    for link in draft.links:
+        for end in (link.a, link.b):
+            if end not in nodes:
+                nodes[end] = Node(end, usual)
+    if len(nodes) > MAX_NODES:
+        raise fault(draft.name, f"{len(nodes)} nodes are over the limit of {MAX_NODES}")
+    return nodes
+
+
+def _link(link_id: str, link: DraftLink, length_km: float | None, profile: Profile) -> Link:
+    if link.a == link.b:
+        raise fault(link.place, "both ends are the same node; a link joins two")
+    figures = link.figures
+    if "alpha_db_per_km" in figures:
+        profile = replace(profile, alpha_db_per_km=figures["alpha_db_per_km"])
+    state: State = werner(figures.get("fidelity", profile.fidelity(length_km or 0.0)))
+    if link.errors is not None:
+        state = (1 - sum(link.errors), *link.errors)
+        if state[0] < 0:
+            raise fault(link.place, "its errors add up to more than 1")
+        if abs(figures.get("fidelity", state[0]) - state[0]) > 1e-6:
+            raise fault(link.place, f"its errors make the fidelity {state[0]:g}; give only one")
+    rate_hz = figures.get("rate_hz", profile.rate_hz(length_km or 0.0))
+    return Link(link_id, link.a, link.b, rate_hz, state, length_km)

@@ -1,0 +1,93 @@
+"""A network of nodes and links, checked and with every figure worked out."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ebitflow.physics.hardware import Hardware, Timing
+from ebitflow.physics.profiles import Profile
+from ebitflow.physics.states import State
+from ebitflow_api.errors import InputError, unknown
+
+Ends = tuple[str, str]
+
+MIN_RATE_HZ = 1e-12
+"""A slower link, at one pair in 30,000 years, counts as dark."""
+
+
+def ordered(a: str, b: str) -> Ends:
+    return (a, b) if a < b else (b, a)
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    name: str
+    hardware: Hardware = field(default_factory=Hardware)
+    position: tuple[float, float] | None = None
+    """For drawing: east, then north."""
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    id: str
+    a: str
+    b: str
+    rate_hz: float
+    state: State
+    """The probabilities of no error, X, Y and Z."""
+    length_km: float | None = None
+
+    @property
+    def fidelity(self) -> float:
+        return self.state[0]
+
+    @property
+    def ends(self) -> Ends:
+        return ordered(self.a, self.b)
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Make one with `load_topology`."""
+
+    name: str
+    """Where it came from, for messages."""
+    nodes: Mapping[str, Node]
+    links: Mapping[str, Link]
+    timing: Timing = field(default_factory=Timing)
+    profile: Profile = field(default_factory=Profile)
+    warnings: tuple[str, ...] = ()
+    """What was renamed, left out or ignored while reading."""
+
+    def node_named(self, name: str) -> str:
+        name = unicodedata.normalize("NFC", str(name))
+        if name not in self.nodes:
+            raise unknown("node", name, self.nodes, self.name)
+        return name
+
+    def end_nodes(self, source: str, destination: str) -> Ends:
+        ends = self.node_named(source), self.node_named(destination)
+        if ends[0] == ends[1]:
+            raise InputError(
+                f"{self.name}: source and destination are both {source!r}; name two different nodes"
+            )
+        return ends
+
+    @cached_property
+    def neighbours(self) -> Mapping[str, list[tuple[str, Link]]]:
+        """By node, over the links that can carry entanglement."""
+        found: dict[str, list[tuple[str, Link]]] = {name: [] for name in self.nodes}
+        able = {
+            name: self.timing.deadline_s(node.hardware.t_cut_s) > 0
+            for name, node in self.nodes.items()
+        }
+        for link in self.links.values():
+            if link.rate_hz > MIN_RATE_HZ and link.fidelity > 0.5 and able[link.a] and able[link.b]:
+                found[link.a].append((link.b, link))
+                found[link.b].append((link.a, link))
+        return found
+
+    @cached_property
+    def has_lengths(self) -> bool:
+        return all(link.length_km is not None for link in self.links.values())
