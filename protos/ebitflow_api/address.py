@@ -4,6 +4,10 @@ import ipaddress
 
 from ebitflow_api.errors import InputError
 
+CONTROLLER = "127.0.0.1:7411"
+BROKER = "127.0.0.1:1883"
+TESTBED = "127.0.0.1:7413"
+
 
 def split(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")

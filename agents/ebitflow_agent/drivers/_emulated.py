@@ -9,6 +9,7 @@ import grpc
 from ebitflow_agent.drivers._interface import Batch, DeviceError, Driver, DriverConfig, Result
 from ebitflow_agent.testbed import wire
 from ebitflow_api import rpc
+from ebitflow_api.address import TESTBED
 from ebitflow_api.errors import InputError
 from ebitflow_api.identity import Credentials, Identity
 from ebitflow_api.v1 import testbed_pb2 as pb
@@ -16,11 +17,11 @@ from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub
 
 
 class EmulatedDriver(Driver):
-    """Takes one option: `testbed=HOST:PORT`."""
+    """Its one option is `testbed=HOST:PORT`."""
 
     def __init__(self, config: DriverConfig) -> None:
         super().__init__(config)
-        if set(config.options) != {"testbed"}:
+        if set(config.options) - {"testbed"}:
             raise InputError("the emulated driver takes one option: --option testbed=HOST:PORT")
         self._call: grpc.aio.StreamStreamCall[pb.DeviceBatch, pb.DeviceResult] | None = None
         self._device_s = 0.0
@@ -28,7 +29,8 @@ class EmulatedDriver(Driver):
 
     async def __aenter__(self) -> Self:
         tls = Credentials(self.config.tls) if self.config.tls else None
-        self._channel = rpc.channel(self.config.options["testbed"], tls, Identity("testbed"))
+        address = self.config.options.get("testbed", TESTBED)
+        self._channel = rpc.channel(address, tls, Identity("testbed"))
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:

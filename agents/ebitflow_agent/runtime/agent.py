@@ -4,9 +4,10 @@ import asyncio
 import random
 import secrets
 import time
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 import aiomqtt
@@ -56,7 +57,7 @@ class AgentConfig:
 
 class Agent:
     def __init__(self, driver: Driver, config: AgentConfig, address: str) -> None:
-        self.addresses: Mapping[str, str] = {"agent": address}
+        self._address = address
         self.node = driver.config.node
         self.executor = Executor(self.node, random.Random())
         self.inbox = Inbox()
@@ -124,7 +125,7 @@ class Agent:
     def _hello(self) -> pb.Hello:
         return pb.Hello(
             node=self.node,
-            peer_address=self.addresses["agent"],
+            peer_address=self._address,
             epoch=self.executor.program.epoch,
             session=self._session,
             heartbeat_s=self._config.report_s,
@@ -175,18 +176,28 @@ class Agent:
             await client.publish(telemetry.report_topic(self.node), report.model_dump_json())
 
 
+@dataclass(frozen=True)
+class Agents:
+    addresses: Mapping[str, str]
+    """By node."""
+
+
 @asynccontextmanager
-async def run_agent(driver: Driver, config: AgentConfig) -> AsyncIterator[Agent]:
-    server, address = rpc.server(config.listen, config.tls, insecure=config.insecure)
-    if config.advertise:
-        address = addresses.join(config.advertise, addresses.split(address)[1])
-    agent = Agent(driver, config, address)
-    add_PeerServicer_to_server(agent.inbox, server)
-    add_PairsServicer_to_server(agent.applications, server)
-    async with (
-        driver,
-        rpc.serving(server),
-        Outbox(agent.node, config.tls) as outbox,
-        tasks.running(agent.tick(outbox), agent.follow(), agent.report()),
-    ):
-        yield agent
+async def run_agents(drivers: Iterable[Driver], config: AgentConfig) -> AsyncIterator[Agents]:
+    """A real node runs one. An emulation of many nodes can run several in a process."""
+    async with AsyncExitStack() as stack:
+        listening = {}
+        work: list[Callable[[], Coroutine[None, None, object]]] = []
+        for driver in drivers:
+            server, address = rpc.server(config.listen, config.tls, insecure=config.insecure)
+            if config.advertise:
+                address = addresses.join(config.advertise, addresses.split(address)[1])
+            agent = Agent(await stack.enter_async_context(driver), config, address)
+            add_PeerServicer_to_server(agent.inbox, server)
+            add_PairsServicer_to_server(agent.applications, server)
+            await stack.enter_async_context(rpc.serving(server))
+            outbox = await stack.enter_async_context(Outbox(agent.node, config.tls))
+            work += [partial(agent.tick, outbox), agent.follow, agent.report]
+            listening[agent.node] = address
+        async with tasks.running(*(job() for job in work)):
+            yield Agents(listening)

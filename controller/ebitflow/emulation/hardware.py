@@ -10,6 +10,7 @@ def network_spec(topology: Topology) -> NetworkSpec:
         for name, node in topology.nodes.items()
     }
     links = {
-        key: LinkSpec(link.ends, link.rate_hz, link.state[1:]) for key, link in topology.links.items()
+        key: LinkSpec(link.ends, link.rate_hz, link.state[1:])
+        for key, link in topology.links.items()
     }
     return NetworkSpec(nodes, links)

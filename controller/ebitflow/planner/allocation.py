@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from ebitflow.planner import fairness
 from ebitflow.planner.evaluate import Evaluator, Resource
-from ebitflow.planner.fairness import Demand, Policy
+from ebitflow.planner.fairness import Demand
+from ebitflow.planner.goal import Policy
 from ebitflow.planner.lp import InfeasibleError, PoolLP, Solution
 from ebitflow.planner.packing import fit_memories
 from ebitflow.planner.pool import Pool
@@ -68,14 +69,18 @@ class Allocator:
         """Bring the LP up to date, and return the demands that can get anything at all."""
         old, self._topology = self._topology, topology
         same_network = (
-            old is not None and old.nodes is topology.nodes and old.links.keys() == topology.links.keys()
+            old is not None
+            and old.nodes is topology.nodes
+            and old.links.keys() == topology.links.keys()
         )
         changed = set()
         if old is not None and same_network and old is not topology:
             changed = {key for key, link in topology.links.items() if link is not old.links[key]}
         self._alone = {
             d.id: self._alone[d.id]
-            if same_network and self._pools.get(d.id) is d.pool and changed.isdisjoint(d.pool.resources)
+            if same_network
+            and self._pools.get(d.id) is d.pool
+            and changed.isdisjoint(d.pool.resources)
             else d.pool.alone(topology)
             for d in demands
         }

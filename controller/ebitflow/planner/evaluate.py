@@ -21,6 +21,7 @@ CYCLE_TICKS = {"generate": 3, "swap": 2, "purify": 3}
 """Agent ticks from the start of a step until the credit for its pair is back."""
 MEMORY_MARGIN = 1.5
 """Memory is reserved for this multiple of the cycle, since pairs also wait for each other."""
+_MAX_REMEMBERED = 100_000
 
 
 class Memory(NamedTuple):
@@ -61,6 +62,13 @@ class Evaluator:
         self.topology = topology
         self.state_model = state_model
         self._outcomes: dict[str, Outcome | None] = {}
+
+    def with_rates(self, topology: Topology) -> "Evaluator":
+        """For a network that differs only in link rates, which change no outcome."""
+        evaluator = Evaluator(topology, self.state_model)
+        if len(self._outcomes) < _MAX_REMEMBERED:
+            evaluator._outcomes = self._outcomes
+        return evaluator
 
     def outcome(self, step: Step) -> Outcome | None:
         """None if a link beneath the step is gone."""

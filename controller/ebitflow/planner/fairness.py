@@ -4,13 +4,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal, get_args
 
 from ebitflow.planner.lp import LINEAR, Pieces, PoolLP, Solution
 from ebitflow.planner.pool import Pool
-
-Policy = Literal["proportional", "max-min", "total"]
-POLICIES: tuple[Policy, ...] = get_args(Policy)
 
 Solve = Callable[[], Solution]
 

@@ -1,11 +1,14 @@
 """What a pair of users wants, and how hard to search for it."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from ebitflow.physics.states import State, StateModel, bits_per_pair
 
 Unit = Literal["bits", "pairs"]
+Policy = Literal["proportional", "max-min", "total"]
+"""How demands share the network."""
+POLICIES: tuple[Policy, ...] = get_args(Policy)
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,7 @@ from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.kernels.arrays import GENERATE, SWAP, Floats, Ints, Line
 from ebitflow.planner.steps import Step, generate, join
 from ebitflow.topology.model import Link
+from ebitflow_api.schedule import Op
 
 
 def line_of(evaluator: Evaluator, nodes: Sequence[str], links: Sequence[Link]) -> Line:
@@ -45,7 +46,7 @@ def steps_of(recipes: Ints, rows: Iterable[int], links: Sequence[Link]) -> list[
                 built[row] = generate(links[first])
             else:
                 turns = (ROTATIONS[rotations[0]], ROTATIONS[rotations[1]])
-                name = "swap" if op == SWAP else "purify"
+                name: Op = "swap" if op == SWAP else "purify"
                 built[row] = join(name, step(first), step(second), turns)
         return built[row]
 

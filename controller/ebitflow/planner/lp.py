@@ -18,6 +18,7 @@ from ebitflow.topology.model import Topology
 # Without presolve GLOP starts from its last basis, which is what makes a re-solve cheap.
 _WARM = "use_preprocessing: false"
 _COLD = "use_preprocessing: true"
+_GIVE_UP_MS = 300_000
 _TIE_BREAK = 1e-6
 _MAX_DRIFT = 1e3
 
@@ -37,6 +38,7 @@ class InfeasibleError(SolveError):
 def new_solver() -> Any:
     solver = pywraplp.Solver.CreateSolver("GLOP")
     solver.Objective().SetMaximization()
+    solver.SetTimeLimit(_GIVE_UP_MS)
     return solver
 
 
@@ -210,7 +212,9 @@ class PoolLP:
             for key, demand in self._demands.items()
             if demand.weight
         }
-        return [key for key, amount in pull.items() if amount >= 1e-6 * max(pull.values())] or [*pull]
+        return [key for key, amount in pull.items() if amount >= 1e-6 * max(pull.values())] or [
+            *pull
+        ]
 
     def mix(self, demand: str) -> Mix:
         """After a solve. It may overdraw by the solver's tolerance: see `within_limits`."""

@@ -19,7 +19,10 @@ _WORTH_ADDING = 0.002
 
 
 def fit_memories(
-    evaluator: Evaluator, mixes: dict[str, Mix], pools: Mapping[str, Pool], caps: Mapping[str, float]
+    evaluator: Evaluator,
+    mixes: dict[str, Mix],
+    pools: Mapping[str, Pool],
+    caps: Mapping[str, float],
 ) -> dict[str, Mix]:
     """Demands that come earlier in `mixes` are served first when qubits are too few to share."""
     if not any(isinstance(r, Memory) for key in mixes for r in pools[key].resources):
@@ -30,7 +33,9 @@ def fit_memories(
     for need in needs.values():
         for resource, amount in need.items():
             asked[resource] += amount
-    full = {r for r, amount in asked.items() if isinstance(r, Memory) and amount > limit_of(topology, r)}
+    full = {
+        r for r, amount in asked.items() if isinstance(r, Memory) and amount > limit_of(topology, r)
+    }
     tight = [key for key, need in needs.items() if not full.isdisjoint(need)]
     left = {r: limit_of(topology, r) for pool in pools.values() for r in pool.resources}
     for key in needs.keys() - tight:

@@ -44,7 +44,9 @@ def distances(
     return settled
 
 
-def shortest_paths(topology: Topology, source: str, destination: str, weight: Weight) -> Iterator[Path]:
+def shortest_paths(
+    topology: Topology, source: str, destination: str, weight: Weight
+) -> Iterator[Path]:
     """Yield the simple paths, shortest first. A link of infinite weight is not used.
 
     This is Yen's method, with each search for a detour advanced only while it could be the next

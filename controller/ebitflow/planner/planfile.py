@@ -115,8 +115,12 @@ def read_plan(path: Path, topology: Topology) -> SavedPlan:
         name = fields.name(fields.required(written, "step", where), "step", where)
         if name not in steps or steps[name].ends != users:
             raise fault(where, f"{name!r} is no step that ends at {users[0]} and {users[1]}")
-        rate_hz = fields.number(fields.required(written, "rate_hz", where), "rate_hz", _AMOUNT, where)
-        fidelity = fields.number(fields.required(written, "fidelity", where), "fidelity", FRACTION, where)
+        rate_hz = fields.number(
+            fields.required(written, "rate_hz", where), "rate_hz", _AMOUNT, where
+        )
+        fidelity = fields.number(
+            fields.required(written, "fidelity", where), "fidelity", FRACTION, where
+        )
         claims.append(Claim(name, steps[name], rate_hz, fidelity))
     return SavedPlan(
         fields.choice(get("state_model"), "state_model", STATE_MODELS, place),

@@ -15,10 +15,26 @@ from ebitflow.planner.reasons import why_nothing
 from ebitflow.planner.resources import Mix, loads, total
 from ebitflow.planner.result import LinkLoad, Plan, Protocol
 from ebitflow.planner.steps import routes, walk
-from ebitflow.planner.strategies import find_protocols, warm_up
+from ebitflow.planner.strategies import find_protocols, make_search, warm_up
 from ebitflow.topology.model import Topology
 
 _NUDGE = 1e-3
+
+
+def plan(
+    topology: Topology,
+    source: str,
+    destination: str,
+    *,
+    strategy: str = "code",
+    state_model: str | None = None,
+    paths: int = 10,
+    top: int = 3,
+    resolution: int = 100,
+) -> Plan:
+    """Find the mix of protocols that yields the most private bits per second."""
+    search = make_search(strategy, state_model, paths, top, resolution)
+    return make_plan(topology, Goal(*topology.end_nodes(source, destination)), search)
 
 
 def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
@@ -36,7 +52,9 @@ def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
         link = topology.links[link_id]
         faster = replace(link, rate_hz=link.rate_hz * (1 + _NUDGE))
         nudged = replace(topology, links={**topology.links, link_id: faster})
-        gain = total(allocator.solve(Evaluator(nudged, search.state_model), demands)[""]) - total(mix)
+        gain = total(allocator.solve(Evaluator(nudged, search.state_model), demands)[""]) - total(
+            mix
+        )
         return gain / (link.rate_hz * _NUDGE) if gain > 1e-9 * total(mix) else 0.0
 
     priced = set(allocator.prices)
@@ -55,7 +73,9 @@ def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
         capacity_bps=sum((protocol.capacity_bps for protocol in protocols), 0.0),
         limit_bps=limit_bps(topology, goal.source, goal.destination),
         protocols=protocols,
-        links=tuple(sorted(links, key=lambda link: (-link.price_bits, -link.used_hz / link.rate_hz))),
+        links=tuple(
+            sorted(links, key=lambda link: (-link.price_bits, -link.used_hz / link.rate_hz))
+        ),
         fidelities={s.id: evaluator.known(s).state[0] for s in walk(p.step for p in protocols)},
         memory_qubits=dict(sorted(qubits_needed(edges).items())),
         outer_s=searched_s - started_s,
@@ -75,4 +95,6 @@ def protocols_of(mix: Mix, source: str) -> tuple[Protocol, ...]:
         )
         for column, _, rate_hz in mix
     ]
-    return tuple(sorted(protocols, key=lambda protocol: (-protocol.capacity_bps, -protocol.rate_hz)))
+    return tuple(
+        sorted(protocols, key=lambda protocol: (-protocol.capacity_bps, -protocol.rate_hz))
+    )

@@ -25,7 +25,9 @@ def _is_scarce(topology: Topology, link: Link) -> bool:
 
 def probe_rate_hz(topology: Topology, link: Link, share: float) -> float:
     """How many of a link's pairs are measured instead of used."""
-    return min(link.rate_hz * share, _SCARCE_PROBE_HZ if _is_scarce(topology, link) else _MAX_PROBE_HZ)
+    return min(
+        link.rate_hz * share, _SCARCE_PROBE_HZ if _is_scarce(topology, link) else _MAX_PROBE_HZ
+    )
 
 
 def _flow_id(*parts: str) -> int:

@@ -12,7 +12,12 @@ from ebitflow.topology.draft import build
 from ebitflow.topology.model import Topology
 from ebitflow.topology.native import read_native
 
-STRATEGIES = ("code",)
+STRATEGIES = LIVE_STRATEGIES = ("code",)
+SEARCH_FIGURES = {
+    "paths": Range(1, 1000, whole=True),
+    "top": Range(1, 1000, whole=True),
+    "resolution": Range(2, 10_000, whole=True),
+}
 
 
 def make_search(
@@ -25,10 +30,14 @@ def make_search(
     return Search(
         fields.choice(strategy, "strategy", STRATEGIES),
         fields.choice(state_model or "werner", "state model", STATE_MODELS),
-        int(fields.number(paths, "paths", Range(1, 1000, whole=True))),
-        int(fields.number(top, "top", Range(1, 1000, whole=True))),
-        int(fields.number(resolution, "resolution", Range(2, 10_000, whole=True))),
+        int(fields.number(paths, "paths", SEARCH_FIGURES["paths"])),
+        int(fields.number(top, "top", SEARCH_FIGURES["top"])),
+        int(fields.number(resolution, "resolution", SEARCH_FIGURES["resolution"])),
     )
+
+
+def first_search(search: Search) -> Search:
+    return search
 
 
 def find_protocols(

@@ -127,7 +127,7 @@ class _Yaml:
             if key != "<<":
                 own[key] = value
                 continue
-            sources = value if isinstance(value, list) else [value]
+            sources: list[Any] = value if isinstance(value, list) else [value]
             if len(sources) > _MAX_MERGED_KEYS or not all(
                 isinstance(source, dict) and len(source) <= _MAX_MERGED_KEYS for source in sources
             ):

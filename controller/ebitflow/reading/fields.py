@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeVar
@@ -56,7 +57,8 @@ def number(value: object, key: str, allowed: Range, place: str = "") -> float:
     if isinstance(value, str) and is_number(value):
         figure = float(value)
     elif isinstance(value, Real) and not isinstance(value, bool):
-        figure = float(value) if abs(value) < 1e300 else math.inf
+        with suppress(OverflowError):
+            figure = float(value)
     if allowed.low <= figure <= allowed.high and (figure.is_integer() or not allowed.whole):
         return figure
     kind = "a whole number" if allowed.whole else "a number"
@@ -64,7 +66,9 @@ def number(value: object, key: str, allowed: Range, place: str = "") -> float:
     raise fault(place, f"{key} is {shown(value)}; write {advice}")
 
 
-def numbers(fields: Mapping[str, object], ranges: Mapping[str, Range], place: str) -> dict[str, float]:
+def numbers(
+    fields: Mapping[str, object], ranges: Mapping[str, Range], place: str
+) -> dict[str, float]:
     """The figures among `ranges` that `fields` gives."""
     return {
         key: number(value, key, ranges[key], place)
@@ -80,7 +84,9 @@ def name(value: object, key: str, place: str = "") -> str:
         raise fault(place, f"{key} is {shown(value)}; write a name")
     if len(value) > MAX_NAME_LENGTH:
         raise fault(place, f"{key} is longer than the limit of {MAX_NAME_LENGTH} characters")
-    if not value.isprintable() and any(unicodedata.category(c) in ("Cc", "Cs") for c in value.strip()):
+    if not value.isprintable() and any(
+        unicodedata.category(c) in ("Cc", "Cs") for c in value.strip()
+    ):
         raise fault(place, f"{key} {shown(value)} has a control character")
     return unicodedata.normalize("NFC", value.strip())
 

@@ -15,7 +15,10 @@ from ebitflow.topology.native import read_native
 
 
 def load_topology(
-    source: str | os.PathLike[str] | Mapping[str, object], *, profile: str | None = None
+    source: str | os.PathLike[str] | Mapping[str, object],
+    *,
+    profile: str | None = None,
+    default_length_km: float | None = None,
 ) -> Topology:
     """Read a network from a file, from `topohub:NAME` or from a document in the native format."""
     if profile is not None:
@@ -28,4 +31,4 @@ def load_topology(
         path = Path(source)
         document = parse_document(read_text(path), str(path), is_json=path.suffix == ".json")
         draft = read_native(document, str(path))
-    return build(draft, profile, None)
+    return build(draft, profile, default_length_km)

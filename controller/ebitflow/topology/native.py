@@ -68,7 +68,9 @@ def _read_node(entry: object, place: str) -> DraftNode:
 def _read_link(entry: object, place: str) -> DraftLink:
     link = fields.mapping(entry, place)
     if isinstance(link.get("a"), str) and isinstance(link.get("b"), str):
-        place = f"{place} ({fields.name(link['a'], 'a', place)}-{fields.name(link['b'], 'b', place)})"
+        place = (
+            f"{place} ({fields.name(link['a'], 'a', place)}-{fields.name(link['b'], 'b', place)})"
+        )
     fields.mapping(link, place, ["a", "b", "id", "errors", *LINK_FIGURES])
     a, b = (fields.name(fields.required(link, end, place), end, place) for end in "ab")
     figures = fields.numbers(link, LINK_FIGURES, place)

@@ -1,0 +1,62 @@
+"""The `ebitflow` command. Commands import what they need when they run, so that it starts fast."""
+
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from ebitflow.cli import demo, planning, requests, services
+from ebitflow_api.errors import InputError, ServiceError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for group in (demo, planning, requests, services):
+    app.add_typer(group.app)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print("ebitflow", version("ebitflow"))
+        raise typer.Exit
+
+
+def _end_with_stdin() -> None:
+    while os.read(0, 4096):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+    end_with_stdin: Annotated[bool, typer.Option("--end-with-stdin", hidden=True)] = False,
+) -> None:
+    """A control plane for quantum repeater networks."""
+    if end_with_stdin:
+        threading.Thread(target=_end_with_stdin, daemon=True).start()
+
+
+def main() -> None:
+    # ebitflow reports failed connections itself, once, where gRPC would on every attempt.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    # Our matrices are tiny, and idle BLAS threads would spin on cores that agents need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with suppress(AttributeError):
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="ebitflow")
+    except (InputError, ServiceError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,65 @@
+"""The `demo` command."""
+
+from itertools import islice
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+from typer.core import TyperCommand
+
+from ebitflow.cli import options
+from ebitflow_api.errors import InputError
+
+app = typer.Typer()
+
+
+class _TwoValuedRequests(TyperCommand):
+    """Typer has no repeated option of two values, so each `--request A B` is read as two."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words, rest = [], iter(args)
+        for word in rest:
+            if word != "--request":
+                words.append(word)
+                continue
+            ends = [end for end in islice(rest, 2) if not end.startswith("--")]
+            if len(ends) < 2:
+                raise InputError("--request takes two nodes: SOURCE DESTINATION")
+            words += ["--request", ends[0], "--request", ends[1]]
+        return super().parse_args(ctx, words)
+
+
+@app.command(cls=_TwoValuedRequests)
+def demo(
+    topology: Annotated[
+        str | None, Argument(metavar="[TOPOLOGY]", help="The default is a mesh of eight nodes.")
+    ] = None,
+    request: Annotated[
+        list[str] | None, Option(metavar="SOURCE DESTINATION", help="May be repeated.")
+    ] = None,
+    strategy: options.LiveStrategy = None,
+    state_model: options.StateModel = None,
+    profile: options.Profile = None,
+    default_length_km: options.DefaultLength = None,
+    seconds: Annotated[float, Option(help="How long to measure, in the testbed's time.")] = 10.0,
+    speed: Annotated[
+        float | None, Option(help="Of the testbed's time. The default suits this machine.")
+    ] = None,
+    hold: Annotated[bool, Option("--hold", help="Keep running at the end, until Ctrl-C.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Cut nothing, and print JSON.")] = False,
+) -> None:
+    """Run a whole emulated network, request entanglement, cut a link and recover."""
+    from ebitflow.cli.demo_screen import run_demo
+    from ebitflow.emulation.demo import DEFAULT_TOPOLOGY, default_ends
+    from ebitflow.planner.strategies import LIVE_STRATEGIES, make_search
+    from ebitflow.reading import fields
+
+    network = options.load(topology or str(DEFAULT_TOPOLOGY), profile, default_length_km)
+    ends = request or []
+    requests = list(map(network.end_nodes, ends[::2], ends[1::2]))
+    strategy = fields.choice(strategy or LIVE_STRATEGIES[0], "--strategy", LIVE_STRATEGIES)
+    fields.number(seconds, "--seconds", fields.Range(0.1, 1e6))
+    if speed is not None:
+        fields.number(speed, "--speed", fields.Range(1e-4, 1))
+    search = make_search(strategy, state_model)
+    run_demo(network, requests or [default_ends(network)], search, seconds, speed, hold, as_json)

@@ -1,0 +1,119 @@
+"""Tells the demo's story on the terminal."""
+
+import asyncio
+import json
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from ebitflow.cli.tables import fidelity, figure, table
+from ebitflow.client.asynchronous import AsyncClient
+from ebitflow.emulation.cluster import Cluster
+from ebitflow.emulation.demo import Demo, Figures
+from ebitflow.emulation.pace import sustainable_speed
+from ebitflow.planner.goal import Goal, Search
+from ebitflow.planner.planning import make_plan
+from ebitflow.topology.model import Ends, Topology
+from ebitflow_agent.testbed.remote import RemoteTestbed
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def _exit_once(number: int, frame: object) -> None:
+    """A second signal must not cut the clean-up short."""
+    for stop in _STOP_SIGNALS:
+        signal.signal(stop, signal.SIG_IGN)
+    sys.exit(128 + number)
+
+
+def run_demo(
+    topology: Topology,
+    requests: Sequence[Ends],
+    search: Search,
+    seconds: float,
+    speed: float | None,
+    hold: bool,
+    as_json: bool,
+) -> None:
+    for number in _STOP_SIGNALS:
+        signal.signal(number, _exit_once)
+    console = Console(stderr=as_json, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    console.print("Starting. The first run after installing also compiles the planner.")
+    if speed is None:
+        plans = (make_plan(topology, Goal(*ends), search) for ends in requests)
+        speed = sustainable_speed(topology, plans)
+
+    async def tell(cluster: Cluster) -> None:
+        async with (
+            AsyncClient(cluster.address("controller")) as client,
+            RemoteTestbed(cluster.address("testbed")) as testbed,
+        ):
+            demo = Demo(cluster, client, testbed, topology.timing.tick_s)
+            for status in await demo.open(requests):
+                routes = dict.fromkeys(protocol.route for protocol in status.protocols)
+                plan = status.reason or f"{len(status.protocols)} protocols, along"
+                console.print(f"\nRequest {status.source} to {status.destination}: {plan}")
+                for route in routes:
+                    console.print(f"  {' - '.join(route)}")
+            figures = await _measure(console, demo, seconds)
+            if as_json:
+                processes = len(set(cluster.agents.values()))
+                entries = [asdict(entry) for entry in figures]
+                result = {"agent_processes": processes, "speed": speed, "requests": entries}
+                print(json.dumps(result, indent=1), flush=True)
+            elif link := await demo.busiest_link():
+                console.print(f"\nCutting {link} in the testbed. Nobody tells the controller.")
+                cut_s = time.monotonic()
+                await demo.cut(link)
+                console.print(f"Noticed and replanned within {time.monotonic() - cut_s:.1f} s.")
+                after = await _measure(console, demo, seconds)
+                await demo.restore(link)
+                before_bps, after_bps = (
+                    sum(f.delivered_bps for f in run) for run in (figures, after)
+                )
+                console.print(
+                    f"\nDelivered {figure(before_bps)} private bits per second, "
+                    f"and {figure(after_bps)} with {link} cut."
+                )
+
+    settings = {"strategy": search.strategy, "state_model": search.state_model}
+    with Cluster(topology, settings, speed=speed) as cluster:
+        pace = "real time" if speed == 1 else f"{speed:g} of real time"
+        console.print(
+            f"Running broker, controller, testbed and {len(cluster.agents)} agents in {pace}."
+        )
+        console.print(f"Controller: {cluster.address('controller')}")
+        console.print(f"Testbed:    {cluster.address('testbed')}")
+        asyncio.run(tell(cluster))
+        if hold:
+            console.print("Still running. Ctrl-C stops everything.")
+            signal.pause()
+
+
+async def _measure(console: Console, demo: Demo, seconds: float) -> list[Figures]:
+    with Live(Text("Filling the queues..."), console=console, transient=True) as live:
+        figures = await demo.measure(
+            seconds, lambda elapsed_s, so_far: live.update(Text(_table(elapsed_s, so_far)))
+        )
+    console.print(_table(seconds, figures))
+    return figures
+
+
+def _table(elapsed_s: float, figures: Sequence[Figures]) -> str:
+    rows = []
+    for entry in figures:
+        planned = (entry.planned_bps, entry.planned_rate_hz, entry.planned_fidelity)
+        got = (entry.delivered_bps, entry.delivered_rate_hz, entry.delivered_fidelity)
+        for name, kind, (bps, rate_hz, mean) in (
+            (f"{entry.source} to {entry.destination}", "planned", planned),
+            ("", "delivered", got),
+        ):
+            rows.append((name, kind, figure(bps), figure(rate_hz), fidelity(mean)))
+    header = (f"Over {elapsed_s:.3g} s", "", "Private bit/s", "Pairs/s", "Fidelity")
+    return table(header, rows, "<<>>>")

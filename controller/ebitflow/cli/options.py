@@ -1,0 +1,53 @@
+"""The arguments and options that several commands take."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from ebitflow.topology.model import Topology
+    from ebitflow_api.identity import Credentials
+
+TOPOLOGY_HELP = "A file, or topohub:NAME such as topohub:topozoo/Surfnet."
+
+TopologySource = Annotated[str, Argument(metavar="TOPOLOGY", help=TOPOLOGY_HELP)]
+Source = Annotated[str, Argument(metavar="SOURCE", help="One user's node.")]
+Destination = Annotated[str, Argument(metavar="DESTINATION", help="The other user's node.")]
+Profile = Annotated[
+    str | None, Option(help="How lengths become rates: fiber (default), paper or paper-pmd.")
+]
+DefaultLength = Annotated[
+    float | None, Option(help="The length of links whose own is unknown; else they are left out.")
+]
+StateModel = Annotated[
+    str | None,
+    Option(help="werner or bell-diagonal. The default is bell-diagonal for optimal, else werner."),
+]
+LiveStrategy = Annotated[str | None, Option(help="optimal (default) or code.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Controller = Annotated[
+    str, Option(envvar="EBITFLOW_CONTROLLER", metavar="HOST:PORT", help="The controller.")
+]
+Tls = Annotated[
+    Path | None,
+    Option(envvar="EBITFLOW_TLS", metavar="FOLDER", help="Our folder from `ebitflow certs`."),
+]
+Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without TLS.")]
+Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
+
+
+def load(source: str, profile: str | None, default_length_km: float | None) -> "Topology":
+    from ebitflow.topology.load import load_topology
+
+    topology = load_topology(source, profile=profile, default_length_km=default_length_km)
+    for warning in topology.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    return topology
+
+
+def credentials(folder: Path | None) -> "Credentials | None":
+    from ebitflow_api.identity import Credentials
+
+    return Credentials(folder) if folder else None

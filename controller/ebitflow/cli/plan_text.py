@@ -1,0 +1,72 @@
+"""A plan as a summary and a tree for each protocol."""
+
+from collections.abc import Iterator, Mapping
+
+from ebitflow.cli.tables import fidelity, figure, table
+from ebitflow.planner.result import Plan
+from ebitflow.planner.steps import UNROTATED, Step
+
+
+def plan_text(plan: Plan) -> str:
+    lines = [
+        f"{plan.source} to {plan.destination}: {figure(plan.capacity_bps)} private bit/s "
+        f"({plan.strategy}, {plan.state_model})"
+    ]
+    if plan.reason:
+        lines.append(f"  Why: {plan.reason}.")
+    else:
+        lines.append(f"  {figure(plan.rate_hz)} pairs/s at mean fidelity {fidelity(plan.fidelity)}")
+    lines.append(f"  Physical limit: {figure(plan.limit_bps)} bit/s")
+    if plan.upper_bound_bps is not None:
+        lines.append(
+            f"  Proven bound: {figure(plan.upper_bound_bps)} bit/s, for any mix of the protocols "
+            "below and of Werner protocols that each stay on one of these paths:"
+        )
+        lines += [f"    {' - '.join(path)}" for path in plan.bound_paths]
+    lines.append(f"  Search {plan.outer_s:.3f} s, solve {plan.inner_s * 1e3:.1f} ms")
+    if not plan.protocols:
+        return "\n".join(lines)
+    links = (
+        (
+            link.link,
+            figure(link.rate_hz),
+            f"{link.used_hz / link.rate_hz:.0%}",
+            f"{link.price_bits:.3g}",
+        )
+        for link in plan.links
+    )
+    lines += [
+        "",
+        table(("Link", "Pairs/s", "Load", "Gain in bit/s per extra pair/s"), links, "<>>>"),
+    ]
+    names = {step.id: f"s{number}" for number, step in enumerate(plan.steps)}
+    shown: set[str] = set()
+    for number, protocol in enumerate(plan.protocols, 1):
+        lines += [
+            "",
+            f"Protocol {number}: {figure(protocol.capacity_bps)} bit/s from "
+            f"{figure(protocol.rate_hz)} pairs/s at fidelity {fidelity(protocol.fidelity)}",
+            *(f"  via {' - '.join(route)}" for route in protocol.routes),
+            *(f"  {line}" for line in _tree(protocol.step, plan, names, shown)),
+        ]
+    return "\n".join(lines)
+
+
+def _tree(step: Step, plan: Plan, names: Mapping[str, str], shown: set[str]) -> Iterator[str]:
+    what = {
+        "generate": f"generate {step.link}",
+        "swap": f"swap {step.ends[0]}-{step.ends[1]} at {step.node}",
+        "purify": f"purify {step.ends[0]}-{step.ends[1]}",
+    }[step.op]
+    line = f"{names[step.id]} {what}, F {fidelity(plan.fidelities[step.id])}"
+    if step.inputs and step.id in shown:
+        yield f"{line} (as above)"
+        return
+    shown.add(step.id)
+    yield line + ("" if step.rotations == UNROTATED else f", rotations {' '.join(step.rotations)}")
+    sources = list(dict.fromkeys(step.inputs))
+    for source in sources:
+        is_last = source is sources[-1]
+        first, *rest = _tree(source, plan, names, shown)
+        yield ("└─ " if is_last else "├─ ") + ("2 x " if len(sources) == 1 else "") + first
+        yield from (("   " if is_last else "│  ") + other for other in rest)

@@ -1,0 +1,209 @@
+"""The commands that call a running controller."""
+
+import json
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from ebitflow.cli import options
+from ebitflow_api.address import CONTROLLER
+
+if TYPE_CHECKING:
+    from ebitflow.client.blocking import Client
+    from ebitflow.client.types import RequestStatus
+
+app = typer.Typer()
+request = typer.Typer(no_args_is_help=True, help="Open, watch, list and close requests.")
+app.add_typer(request, name="request")
+
+RequestId = Annotated[str, Argument(metavar="ID", help="The request's id.")]
+
+
+def _connect(controller: str, tls: Path | None) -> "Client":
+    from ebitflow.client.blocking import Client
+
+    return Client(controller, tls=tls)
+
+
+def _print(status: "RequestStatus", as_json: bool) -> None:
+    from ebitflow.cli.tables import fidelity, figure
+
+    line = f"{status.id} {status.source} to {status.destination}: {status.state}"
+    if status.state == "active":
+        line += f", planned {figure(status.planned_bps)} bit/s"
+        line += f" from {figure(status.planned_rate_hz)} pairs/s"
+        line += f" at fidelity {fidelity(status.planned_fidelity)}"
+    if status.delivered_bps is not None:
+        line += f", delivered {figure(status.delivered_bps)} bit/s"
+    if status.delivered_pairs:
+        line += f", {status.delivered_pairs:,} pairs so far"
+    line += ", GUARANTEE BROKEN" * status.guarantee_broken + f" ({status.reason})" * bool(
+        status.reason
+    )
+    print(json.dumps(asdict(status)) if as_json else line, flush=True)
+
+
+@request.command("open")
+def open_request(
+    source: options.Source,
+    destination: options.Destination,
+    pairs: Annotated[
+        bool, Option("--pairs", help="Ask for pairs above --min-fidelity, not for private bits.")
+    ] = False,
+    min_fidelity: Annotated[float, Option(help="Use no protocol below this.")] = 0.0,
+    guaranteed_rate: Annotated[float, Option(help="Per second; refused if not to be had.")] = 0.0,
+    max_rate: Annotated[float | None, Option(help="Per second.")] = None,
+    weight: Annotated[float, Option(help="Its claim under a fair policy.")] = 1.0,
+    seconds: Annotated[float | None, Option(min=0, help="End after this long.")] = None,
+    target: Annotated[float | None, Option(help="End after this many bits or pairs.")] = None,
+    key: Annotated[str, Option(help="An idempotency key: a repeat opens nothing new.")] = "",
+    watch: Annotated[bool, Option("--watch", help="Then follow it.")] = False,
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+    as_json: options.Json = False,
+) -> None:
+    """Ask for entanglement between two nodes. It goes on until it ends or is closed."""
+    with _connect(controller, tls) as client:
+        status = client.open_request(
+            source,
+            destination,
+            unit="pairs" if pairs else "bits",
+            min_fidelity=min_fidelity,
+            guaranteed_rate=guaranteed_rate,
+            max_rate=max_rate,
+            weight=weight,
+            end_time_s=None if seconds is None else time.time() + seconds,
+            target=target,
+            idempotency_key=key,
+        )
+        for update in client.watch(status.id) if watch else [status]:
+            _print(update, as_json)
+
+
+@request.command()
+def show(
+    request_id: RequestId,
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print a request's status and protocols."""
+    from ebitflow.cli.tables import fidelity, figure, table
+
+    with _connect(controller, tls) as client:
+        _print(status := client.get_request(request_id), as_json)
+    rows = [
+        (figure(p.rate_hz), fidelity(p.fidelity), str(p.purifications), " - ".join(p.route))
+        for p in status.protocols
+    ]
+    if rows and not as_json:
+        print(table(("Pairs/s", "Fidelity", "Purifications", "Route"), rows, ">>><"))
+
+
+@request.command()
+def watch(
+    request_id: RequestId,
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print a line for each change, until the request ends."""
+    with _connect(controller, tls) as client:
+        for status in client.watch(request_id):
+            _print(status, as_json)
+
+
+@request.command("list")
+def list_requests(
+    ended: Annotated[bool, Option("--all", help="Also those that have ended.")] = False,
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+    as_json: options.Json = False,
+) -> None:
+    """List open requests."""
+    with _connect(controller, tls) as client:
+        statuses = client.list_requests(include_ended=ended)
+    if as_json:
+        print(json.dumps([asdict(status) for status in statuses]))
+        return
+    for status in statuses:
+        _print(status, as_json)
+    if not statuses:
+        print("No requests.")
+
+
+@request.command()
+def close(
+    request_id: RequestId,
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+    as_json: options.Json = False,
+) -> None:
+    """End a request."""
+    with _connect(controller, tls) as client:
+        _print(client.close_request(request_id), as_json)
+
+
+@request.command("pairs")
+def stream_pairs(
+    request_id: RequestId,
+    node: Annotated[str, Argument(metavar="NODE", help="One of its two ends.")],
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+) -> None:
+    """Print a line of JSON for each pair that an end's agent delivers."""
+    with _connect(controller, tls) as client:
+        for pair in client.pairs(request_id, node):
+            print(json.dumps(asdict(pair)), flush=True)
+
+
+@app.command()
+def status(
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show the network as the controller sees it."""
+    from ebitflow.cli.tables import fidelity, figure, table
+
+    with _connect(controller, tls) as client:
+        network = client.network()
+    if as_json:
+        print(json.dumps(asdict(network)))
+        return
+    broker = "connected" if network.broker_connected else "NOT CONNECTED"
+    print(f"Epoch {network.epoch}; {network.strategy}, {network.state_model}, {network.policy}")
+    print(f"Broker {broker}; {network.dropped_telemetry} telemetry messages dropped\n")
+    nodes = ((node.name, node.state, node.address) for node in network.nodes)
+    print(table(("Node", "State", "Agent"), nodes, "<<<"), end="\n\n")
+    links = (
+        (link.id, link.state, figure(link.rate_hz), figure(link.used_hz), fidelity(link.fidelity))
+        for link in network.links
+    )
+    print(table(("Link", "State", "Pairs/s", "Used", "Fidelity"), links, "<<>>>"))
+
+
+@app.command()
+def drain(
+    node: Annotated[str | None, Option(help="A node's name.")] = None,
+    link: Annotated[str | None, Option(help="A link's id, as `ebitflow status` shows it.")] = None,
+    undo: Annotated[bool, Option("--undo", help="Put it back in service.")] = False,
+    controller: options.Controller = CONTROLLER,
+    tls: options.Tls = None,
+) -> None:
+    """Take a node or link out of all plans, for maintenance."""
+    with _connect(controller, tls) as client:
+        client.drain(node=node, link=link, undo=undo)
+    print(f"{node or link} is {'back in service' if undo else 'drained'}.")
+
+
+@app.command()
+def reload(controller: options.Controller = CONTROLLER, tls: options.Tls = None) -> None:
+    """Have the controller read its topology again. If it is bad, the old one stays."""
+    with _connect(controller, tls) as client:
+        client.reload_topology()
+    print("The topology is reloaded.")

@@ -1,0 +1,154 @@
+"""The commands that run a service, and the one that steers the testbed."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ebitflow.cli import options
+from ebitflow_api.address import BROKER, CONTROLLER, TESTBED
+from ebitflow_api.errors import InputError
+
+app = typer.Typer()
+
+
+@app.command()
+def controller(
+    topology: Annotated[
+        str | None, Argument(metavar="[TOPOLOGY]", help=options.TOPOLOGY_HELP)
+    ] = None,
+    config: Annotated[Path | None, Option(help="A YAML file; see docs/commands.md.")] = None,
+    listen: Annotated[
+        str | None, Option(metavar="HOST:PORT", help=f"Default {CONTROLLER}.")
+    ] = None,
+    http: Annotated[str | None, Option(help="HOST:PORT for dashboard and metrics, or off.")] = None,
+    broker: Annotated[str | None, Option(metavar="HOST:PORT", help=f"Default {BROKER}.")] = None,
+    store: Annotated[Path | None, Option(help="The SQLite file that keeps requests.")] = None,
+    strategy: options.LiveStrategy = None,
+    state_model: options.StateModel = None,
+    policy: Annotated[str | None, Option(help="proportional (default), max-min or total.")] = None,
+    profile: options.Profile = None,
+    default_length_km: options.DefaultLength = None,
+    tls: options.Tls = None,
+    insecure: options.Insecure = False,
+    check: Annotated[bool, Option("--check", help="Only check config and topology.")] = False,
+) -> None:
+    """Run the controller."""
+    from ebitflow.daemon.config import load_config
+
+    flags = {
+        "topology": topology,
+        "listen": listen,
+        "http": http,
+        "broker": broker,
+        "store": store,
+        "strategy": strategy,
+        "state_model": state_model,
+        "policy": policy,
+        "profile": profile,
+        "default_length_km": default_length_km,
+        "tls": tls,
+        "insecure": insecure or None,
+    }
+    settings = load_config(config, flags)
+    if check:
+        network = options.load(settings.topology, settings.profile, settings.default_length_km)
+        print(f"The config is valid: {len(network.nodes)} nodes, {len(network.links)} links.")
+        return
+    from ebitflow.daemon.service import run_controller
+    from ebitflow_api.process import serve
+
+    serve(run_controller(settings))
+
+
+@app.command()
+def agent(
+    nodes: Annotated[list[str], Argument(metavar="NODE...", help="Several only for emulation.")],
+    driver: Annotated[str, Option(help="An installed driver's name.")] = "emulated",
+    option: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="For the driver.")] = None,
+    controller: options.Controller = CONTROLLER,
+    broker: Annotated[str, Option(metavar="HOST:PORT", help="The MQTT broker.")] = BROKER,
+    listen: options.Listen = "127.0.0.1:0",
+    advertise: Annotated[
+        str | None, Option(metavar="HOST", help="Where peers reach us, if not at --listen.")
+    ] = None,
+    report_seconds: Annotated[float, Option(help="Between reports and heartbeats.")] = 1.0,
+    tls: options.Tls = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Run a node's agent."""
+    from ebitflow_agent.drivers._registry import make_driver
+    from ebitflow_agent.runtime.agent import AgentConfig, run_agents
+    from ebitflow_api.process import serve
+
+    if tls and len(nodes) > 1:
+        raise InputError("a certificate is for one node; run one agent for each")
+    credentials = options.credentials(tls)
+    config = AgentConfig(
+        controller, broker, listen, advertise, report_seconds, credentials, insecure
+    )
+    serve(run_agents([make_driver(driver, node, option or [], tls) for node in nodes], config))
+
+
+@app.command()
+def testbed(
+    topology: options.TopologySource,
+    listen: options.Listen = TESTBED,
+    broker: Annotated[str, Option(metavar="HOST:PORT", help="Gets audits of deliveries.")] = BROKER,
+    speed: Annotated[float, Option(help="Below 1, time is slowed for a large network.")] = 1.0,
+    seed: Annotated[int | None, Option(help="For the noise.")] = None,
+    profile: options.Profile = None,
+    default_length_km: options.DefaultLength = None,
+    tls: options.Tls = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Run the emulated physical layer."""
+    from ebitflow.emulation.hardware import network_spec
+    from ebitflow_agent.testbed.service import run_testbed
+    from ebitflow_api.process import serve
+
+    spec = network_spec(options.load(topology, profile, default_length_km))
+    credentials = options.credentials(tls)
+    serve(
+        run_testbed(
+            spec, listen, broker=broker, speed=speed, seed=seed, tls=credentials, insecure=insecure
+        )
+    )
+
+
+@app.command()
+def broker(listen: options.Listen = BROKER) -> None:
+    """Run the embedded MQTT broker, on loopback only."""
+    from ebitflow.daemon.broker import run_broker
+    from ebitflow_api.process import serve
+
+    serve(run_broker(listen))
+
+
+@app.command()
+def link(
+    link_id: Annotated[
+        str, Argument(metavar="LINK", help="Its id, as `ebitflow status` shows it.")
+    ],
+    rate_hz: Annotated[float | None, Option(help="Pairs per second; 0 cuts the link.")] = None,
+    fidelity: Annotated[float | None, Option(help="With equal X, Y and Z errors.")] = None,
+    errors: Annotated[
+        tuple[float, float, float] | None, Option(metavar="X Y Z", help="Its three error rates.")
+    ] = None,
+    testbed: Annotated[str, Option(metavar="HOST:PORT", help="The testbed.")] = TESTBED,
+    tls: options.Tls = None,
+) -> None:
+    """Degrade or cut a link in the testbed. With no figure, restore it."""
+    import asyncio
+
+    from ebitflow_agent.testbed.remote import RemoteTestbed
+
+    async def change() -> None:
+        async with RemoteTestbed(testbed, options.credentials(tls)) as remote:
+            await remote.set_link(link_id, rate_hz, fidelity, errors)
+
+    asyncio.run(change())
+    print(
+        f"{link_id} is {'restored' if (rate_hz, fidelity, errors) == (None,) * 3 else 'changed'}."
+    )

@@ -1,0 +1,99 @@
+"""The client for programs without asyncio."""
+
+import asyncio
+import functools
+import os
+import threading
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from ebitflow.client.asynchronous import AsyncClient
+from ebitflow_api import address as addresses
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_loop: asyncio.AbstractEventLoop | None = None
+_starting = threading.Lock()
+
+
+def _run(work: Coroutine[Any, Any, _Result]) -> _Result:
+    """Run on a background loop that all clients share, so it also works inside a notebook's."""
+    global _loop
+    with _starting:
+        if _loop is None:
+            _loop = asyncio.new_event_loop()
+            threading.Thread(target=_loop.run_forever, name="ebitflow-client", daemon=True).start()
+    future = asyncio.run_coroutine_threadsafe(work, _loop)
+    try:
+        return future.result()
+    finally:
+        future.cancel()
+
+
+def _blocking(
+    method: Callable[Concatenate[AsyncClient, _Arguments], Coroutine[Any, Any, _Result]],
+) -> Callable[Concatenate["Client", _Arguments], _Result]:
+    def call(self: "Client", /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return _run(method(self._client, *args, **kwargs))
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+def _iterating(
+    method: Callable[Concatenate[AsyncClient, _Arguments], AsyncGenerator[_Result, None]],
+) -> Callable[Concatenate["Client", _Arguments], Generator[_Result, None, None]]:
+    def call(
+        self: "Client", /, *args: _Arguments.args, **kwargs: _Arguments.kwargs
+    ) -> Generator[_Result, None, None]:
+        stream = method(self._client, *args, **kwargs)
+
+        async def next_item() -> _Result | None:
+            return await anext(stream, None)
+
+        # A stream that is left half read is closed by its loop once it is unreferenced.
+        while (item := _run(next_item())) is not None:
+            yield item
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+class Client:
+    """`AsyncClient` with blocking methods.
+
+    with Client("127.0.0.1:7411") as client:
+        request = client.open_request("Delft", "Groningen", target=10_000)
+        for status in client.watch(request.id):
+            print(status.state, status.delivered_pairs)
+    """
+
+    def __init__(
+        self,
+        address: str = addresses.CONTROLLER,
+        *,
+        tls: str | os.PathLike[str] | None = None,
+        timeout_s: float = 60.0,
+    ) -> None:
+        async def connect() -> AsyncClient:
+            return AsyncClient(address, tls=tls, timeout_s=timeout_s)
+
+        self._client = _run(connect())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    close = _blocking(AsyncClient.close)
+    open_request = _blocking(AsyncClient.open_request)
+    get_request = _blocking(AsyncClient.get_request)
+    list_requests = _blocking(AsyncClient.list_requests)
+    close_request = _blocking(AsyncClient.close_request)
+    watch = _iterating(AsyncClient.watch)
+    pairs = _iterating(AsyncClient.pairs)
+    network = _blocking(AsyncClient.network)
+    drain = _blocking(AsyncClient.drain)
+    reload_topology = _blocking(AsyncClient.reload_topology)

@@ -1,0 +1,156 @@
+"""The outer loop: which goal to search for next, and the search that a worker runs."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ebitflow.daemon.core.network import Supply, View
+from ebitflow.planner.allocation import best_mix
+from ebitflow.planner.detours import detours
+from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.goal import Goal, Search
+from ebitflow.planner.pool import Pool
+from ebitflow.planner.steps import Step
+from ebitflow.planner.strategies import find_protocols
+
+_CACHED_IDLE_GOALS = 256
+_KEPT_DARK = 40
+_URGENT_GAP_S = 0.5
+_YIELDED = 0.7
+"""A search sees this much of what others use as taken, so it also looks for ways around them."""
+
+
+@dataclass(frozen=True)
+class Job:
+    goal: Goal
+    search: Search
+    is_first: bool
+    """A quick search whose result is run while the full one goes on."""
+    view: View
+    start: Sequence[Step]
+    others_hz: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    protocols: tuple[Step, ...] = ()
+    detours: tuple[Step, ...] = ()
+    """Held back until a link of the protocols goes dark."""
+    links: frozenset[str] = frozenset()
+    is_first: bool = False
+    search_s: float = 0.0
+    error: str = ""
+
+
+def run_job(job: Job) -> Found:
+    started_s = time.perf_counter()
+    topology, _ = Supply().of(job.view)
+    if not {job.goal.source, job.goal.destination} <= topology.nodes.keys():
+        return Found()
+    links = dict(topology.links)
+    for key in job.others_hz.keys() & links.keys():
+        rate_hz = links[key].rate_hz
+        links[key] = replace(
+            links[key], rate_hz=rate_hz - _YIELDED * min(rate_hz, job.others_hz[key])
+        )
+    evaluator = Evaluator(replace(topology, links=links), job.search.state_model)
+    # Protocols over dark links are kept, so that the plan can return the moment that they do.
+    old = Pool(evaluator, job.goal, job.start)
+    alone = list(zip(old.columns, old.alone(evaluator.topology), strict=True))
+    dark = [column.step for column, rate in alone if not rate][:_KEPT_DARK]
+    start = [column.step for column, rate in alone if rate]
+    protocols = find_protocols(evaluator.topology, job.goal, job.search, start)
+    pool = Pool(evaluator, job.goal, [*protocols, *dark])
+    mix = best_mix(evaluator, pool)
+    in_use = [share.column.step for share in mix]
+    return Found(
+        tuple(dict.fromkeys([*in_use, *(column.step for column in pool.columns)])),
+        tuple(detours(evaluator, job.goal, pool, mix, job.search.resolution)),
+        frozenset(key for key in pool.resources if isinstance(key, str)),
+        job.is_first,
+        time.perf_counter() - started_s,
+    )
+
+
+@dataclass
+class _Entry:
+    found: Found | None = None
+    searching: bool = False
+    searched_s: float = -math.inf
+    stale: bool = True
+    urgent: bool = False
+
+
+class Cache:
+    """The last search's result for each goal, the longest unwanted first."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = period_s
+        self._entries: dict[Goal, _Entry] = {}
+        self._wanted: Counter[Goal] = Counter()
+
+    def found(self, goal: Goal) -> Found | None:
+        return self._entries[goal].found if goal in self._entries else None
+
+    def is_current(self, goal: Goal) -> bool:
+        """Whether a full search has seen the last change that touches this goal."""
+        entry = self._entries.get(goal)
+        if entry is None or entry.found is None:
+            return False
+        return not (entry.found.is_first or entry.urgent or entry.searching)
+
+    def note_change(
+        self, links: Collection[str] | None = (), starved: Collection[Goal] = ()
+    ) -> None:
+        """Every goal is searched again in time. Soon, if starved or using `links` (None: all)."""
+        for goal, entry in self._entries.items():
+            entry.stale = True
+            if links is None or goal in starved or not (entry.found and entry.found.links):
+                entry.urgent |= links is None or bool(links)
+            elif not entry.found.links.isdisjoint(links):
+                entry.urgent = True
+
+    def want(self, goal: Goal) -> None:
+        self._wanted[goal] += 1
+        self._entries.setdefault(goal, _Entry())
+
+    def unwant(self, goal: Goal) -> None:
+        self._wanted[goal] -= 1
+        if self._wanted[goal]:
+            return
+        del self._wanted[goal]
+        self._entries[goal] = self._entries.pop(goal)
+        idle = [
+            g for g, entry in self._entries.items() if g not in self._wanted and not entry.searching
+        ]
+        for forgotten in idle[:-_CACHED_IDLE_GOALS]:
+            del self._entries[forgotten]
+
+    def next_goal(self, now_s: float, *, first: bool) -> Goal | None:
+        """A goal that has no pool yet if `first`, or else the one most in need of a search."""
+        chosen, best = None, (math.inf, math.inf)
+        for goal in self._wanted:
+            entry = self._entries[goal]
+            if entry.searching or first != (entry.found is None):
+                continue
+            if entry.found is None or entry.found.is_first:
+                return goal
+            gap_s = min(_URGENT_GAP_S, self._period_s) if entry.urgent else self._period_s
+            rank = (gap_s, entry.searched_s)
+            if entry.stale and entry.searched_s + gap_s <= now_s and rank < best:
+                chosen, best = goal, rank
+        return chosen
+
+    def begin(self, goal: Goal) -> None:
+        entry = self._entries[goal]
+        entry.searching, entry.stale, entry.urgent = True, False, False
+
+    def finish(self, goal: Goal, found: Found, now_s: float) -> None:
+        """A search that failed leaves the last pool in place, and is tried again a period later."""
+        entry = self._entries[goal]
+        if found.error:
+            found = replace(entry.found or found, is_first=False, error=found.error)
+            entry.stale = True
+        entry.found, entry.searching, entry.searched_s = found, False, now_s

@@ -1,0 +1,270 @@
+"""The decision core. Each method takes one event, and those that return messages want them sent."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import structlog
+
+from ebitflow.daemon.config import Config
+from ebitflow.daemon.core.book import Book, Ending, Request, Stored
+from ebitflow.daemon.core.inner import Decision, Order, Situation
+from ebitflow.daemon.core.network import Drain, Measurements, View
+from ebitflow.daemon.core.outer import Cache, Found, Job
+from ebitflow.daemon.core.rollout import Outgoing, Rollout
+from ebitflow.daemon.core.roster import Attachment, Roster
+from ebitflow.planner.goal import Goal
+from ebitflow.planner.resources import loads
+from ebitflow.planner.strategies import first_search
+from ebitflow.topology.model import Topology
+from ebitflow_api.v1 import control_pb2 as pb
+from ebitflow_api.v1.telemetry import Report
+
+_REJOIN_S = 4.0
+"""After a restart, agents run their last schedules. They get this long to attach and report."""
+
+_log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Clock:
+    monotonic_s: Callable[[], float]
+    unix_s: Callable[[], float]
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What the store had at start-up."""
+
+    epoch: int = 0
+    requests: tuple[Stored, ...] = ()
+    drained: frozenset[Drain] = frozenset()
+
+
+class Core:
+    def __init__(
+        self,
+        config: Config,
+        topology: Topology,
+        saved: Saved,
+        clock: Clock,
+        on_change: Callable[[Request], None] = lambda request: None,
+    ) -> None:
+        self.config = config
+        self.topology = topology
+        self.clock = clock
+        self.book = Book(on_change)
+        self.roster = Roster()
+        self.rollout = Rollout(saved.epoch)
+        self.cache = Cache(config.outer_period_s)
+        self.measurements = Measurements(topology)
+        self.drained = saved.drained
+        self.running: Decision | None = None
+        self.events: deque[tuple[float, str]] = deque(maxlen=200)
+        self.has_news = True
+        """Whether anything changed since the last `situation`."""
+        self._pending: Decision | None = None
+        for stored in saved.requests:
+            self.book.add(stored)
+            if not stored.ending:
+                self.cache.want(stored.terms.goal)
+        self._rejoin_until_s = clock.monotonic_s() + _REJOIN_S if self.book.open else None
+
+    def record(self, text: str, *, warning: bool = False) -> None:
+        self.events.append((self.clock.unix_s(), text))
+        (_log.warning if warning else _log.info)(text)
+
+    def _changed(self, links: Iterable[str] | None = ()) -> None:
+        self.has_news = True
+        starved = {r.terms.goal for r in self.book.open.values() if not r.mix or r.guarantee_broken}
+        self.cache.note_change(None if links is None else set(links), starved)
+
+    def _node_changed(self, node: str) -> None:
+        self._changed(link.id for _, link in self.topology.neighbours.get(node, ()))
+
+    def open(self, stored: Stored) -> Request:
+        self.record(
+            f"request {stored.id} opened: {stored.terms.source} to {stored.terms.destination}"
+        )
+        self._changed()
+        self.cache.want(stored.terms.goal)
+        return self.book.add(stored)
+
+    def end(self, request: Request, ending: Ending) -> None:
+        if request.id in self.book.open:
+            self.book.end(request, ending)
+            self.cache.unwant(request.terms.goal)
+            self.record(f"request {request.id} {ending}")
+            self._changed()
+
+    def attach(self, hello: pb.Hello) -> None:
+        self.detach(hello.node, "it attached again")
+        self.roster.attached[hello.node] = Attachment(
+            hello.peer_address, hello.session, hello.heartbeat_s, self.clock.monotonic_s()
+        )
+        if hello.epoch > self.rollout.epoch:
+            self._abandon()
+            self.rollout.epoch = hello.epoch
+        self.record(f"node {hello.node} attached")
+        self._node_changed(hello.node)
+
+    def detach(self, node: str, cause: str) -> None:
+        if self.roster.attached.pop(node, None):
+            self.roster.suspended.pop(node, None)
+            self._lose(node, f"node {node} is down: {cause}")
+
+    def _suspend(self, node: str, cause: str) -> None:
+        self.roster.suspend(node, self.clock.monotonic_s())
+        self._lose(node, f"node {node} is suspended: {cause}")
+
+    def _lose(self, node: str, text: str) -> None:
+        self.rollout.forget(node)
+        self._abandon()
+        self.record(text, warning=True)
+        self._node_changed(node)
+
+    def _abandon(self) -> None:
+        self.rollout.abandon()
+        self._pending, self.has_news = None, True
+
+    def heartbeat(self, node: str, heartbeat: pb.Heartbeat) -> None:
+        self.roster.hear(node, self.clock.monotonic_s())
+        session = self.roster.attached[node].session
+        for progress in heartbeat.progress:
+            request = self.book.open.get(progress.request)
+            if (
+                request is not None
+                and request.terms.goal.source == node
+                and self.book.count(request, session, progress.pairs, progress.promised_bits)
+            ):
+                self.end(request, "completed")
+
+    def report(self, report: Report) -> None:
+        """Raises TelemetryError."""
+        if changed := self.measurements.take(report):
+            for link in changed:
+                figures = f"{link.rate_hz:.0f} pairs/s at fidelity {link.fidelity:.4f}"
+                self.record(f"link {link.id} is measured at {figures}")
+            self._changed(link.id for link in changed)
+
+    def set_drained(self, drain: Drain, drained: bool) -> None:
+        self.drained = self.drained | {drain} if drained else self.drained - {drain}
+        self.record(f"{drain.kind} {drain.name} is {'drained' if drained else 'back in service'}")
+        if drain.kind == "node":
+            self._node_changed(drain.name)
+        else:
+            self._changed([drain.name])
+
+    def set_topology(self, topology: Topology) -> None:
+        for node in self.roster.attached.keys() - topology.nodes.keys():
+            self.detach(node, "it is no longer in the topology")
+        self.topology = topology
+        self.measurements.set_topology(topology)
+        self.record(f"topology reloaded: {len(topology.nodes)} nodes, {len(topology.links)} links")
+        self._changed(None)
+
+    def check_deadlines(self) -> None:
+        now_s, unix_s = self.clock.monotonic_s(), self.clock.unix_s()
+        for node in self.roster.silent(now_s):
+            self.detach(node, "it has gone silent")
+        if now_s - self.rollout.started_s > self.config.ack_timeout_s:
+            for node in sorted(self.rollout.awaited):
+                self._suspend(node, "it did not acknowledge its schedule")
+        for node in self.roster.reinstate(now_s):
+            self._node_changed(node)
+        for request in list(self.book.open.values()):
+            if request.terms.end_time_s is not None and request.terms.end_time_s <= unix_s:
+                self.end(request, "expired")
+
+    def view(self) -> View:
+        measured, share = dict(self.measurements.measured), self.config.probe_share
+        return View(self.topology, measured, self.roster.addresses(), self.drained, share)
+
+    def _is_rejoining(self) -> bool:
+        if self._rejoin_until_s is None:
+            return False
+        return self.clock.monotonic_s() < self._rejoin_until_s and not all(
+            node in self.roster.attached and self.measurements.has_heard(node)
+            for node in self.topology.nodes
+        )
+
+    def next_goal(self, *, first: bool) -> Goal | None:
+        if self._is_rejoining():
+            return None
+        return self.cache.next_goal(self.clock.monotonic_s(), first=first)
+
+    def next_job(self, *, first: bool) -> Job | None:
+        if (goal := self.next_goal(first=first)) is None:
+            return None
+        self.cache.begin(goal)
+        full = self.config.search
+        search = first_search(full) if first else full
+        own = [s for r in self.book.open.values() if r.terms.goal == goal for s in r.mix or ()]
+        own_hz, used = loads(own), self.running.used if self.running else {}
+        others_hz = {r: hz - own_hz.get(r, 0.0) for r, hz in used.items() if isinstance(r, str)}
+        found = self.cache.found(goal)
+        start = [*(share.column.step for share in own), *(found.protocols if found else ())]
+        return Job(goal, search, search != full, self.view(), start, others_hz)
+
+    def finish_job(self, job: Job, found: Found) -> None:
+        if found.error:
+            ends = f"{job.goal.source} to {job.goal.destination}"
+            self.record(f"the search for {ends} failed: {found.error}", warning=True)
+        self.cache.finish(job.goal, found, self.clock.monotonic_s())
+        self.has_news = True
+
+    def has_rejoined(self) -> bool:
+        """Whether the requests from before a restart can be planned again."""
+        if self._rejoin_until_s is not None:
+            goals = (request.terms.goal for request in self.book.open.values())
+            if not self._is_rejoining() and all(map(self.cache.found, goals)):
+                self._rejoin_until_s = None
+        return self._rejoin_until_s is None
+
+    def is_ready_to_solve(self) -> bool:
+        return self.has_news and not self.rollout.awaited and self.has_rejoined()
+
+    def situation(self) -> Situation:
+        requests = self.book.open.values()
+        orders = [
+            Order(request.id, request.stored.owner, request.terms, found)
+            for request in requests
+            if (found := self.cache.found(request.terms.goal))
+        ]
+        return Situation(self.view(), orders, {r.id: r.mix for r in requests if r.mix is not None})
+
+    def adopt(self, decision: Decision) -> Outgoing:
+        """Start installing a decision, unless an agent that it counts on has gone meanwhile."""
+        if not decision.view.addresses.items() <= self.roster.addresses().items():
+            self.has_news = True
+            return []
+        self._pending = decision
+        outgoing = self.rollout.start(decision.schedules, self.clock.monotonic_s())
+        if not outgoing:
+            self._commit()
+        return outgoing
+
+    def acknowledge(self, node: str, ack: pb.Ack) -> Outgoing:
+        if not self.rollout.awaits(node, ack.epoch):
+            return []
+        if ack.rejection:
+            self._suspend(node, f"it rejected its schedule: {ack.rejection[:200]}")
+            return []
+        self.roster.forgive(node)
+        outgoing = self.rollout.accept(node)
+        if outgoing:
+            self._commit()
+        return outgoing
+
+    def _commit(self) -> None:
+        assert self._pending is not None
+        self.running, self._pending = replace(self._pending, schedules={}), None
+        allocation = self.running.allocation
+        for key, mix in allocation.mixes.items():
+            if request := self.book.open.get(key):
+                was_broken = request.guarantee_broken
+                reason, improving = allocation.reasons.get(key, ""), key in allocation.improving
+                self.book.set_plan(request, mix, reason, improving, self.rollout.committed)
+                if request.guarantee_broken != was_broken:
+                    news = "restored" if was_broken else "broken"
+                    self.record(f"the guarantee of request {key} is {news}", warning=not was_broken)

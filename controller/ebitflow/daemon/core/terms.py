@@ -1,0 +1,73 @@
+"""What a request asks for, checked once at the edge."""
+
+from dataclasses import asdict, dataclass
+from typing import Self
+
+from ebitflow.planner.goal import Goal, Unit
+from ebitflow.reading import fields
+from ebitflow.reading.fields import FRACTION, Range
+from ebitflow.topology.model import Topology
+from ebitflow_api.errors import InputError
+from ebitflow_api.v1 import controller_pb2 as pb
+
+_UNITS: dict[int, Unit] = {pb.UNIT_BITS: "bits", pb.UNIT_PAIRS: "pairs"}
+_OPTIONAL = {
+    "max_rate": Range(1e-9, 1e15),
+    "weight": Range(1e-3, 1e3),
+    "end_time_s": Range(0, 1e12),
+    "target": Range(1e-9, 1e18),
+}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`controller.proto` gives each field's meaning."""
+
+    source: str
+    destination: str
+    unit: Unit = "bits"
+    min_fidelity: float = 0.0
+    guaranteed_rate: float = 0.0
+    max_rate: float | None = None
+    weight: float = 1.0
+    end_time_s: float | None = None
+    target: float | None = None
+    idempotency_key: str = ""
+
+    @property
+    def goal(self) -> Goal:
+        """The same in both directions, so that they share one pool."""
+        a, b = sorted((self.source, self.destination))
+        return Goal(a, b, self.unit, self.min_fidelity)
+
+    @classmethod
+    def from_proto(cls, message: pb.Terms, topology: Topology) -> Self:
+        source, destination = topology.end_nodes(
+            fields.name(message.source, "source"), fields.name(message.destination, "destination")
+        )
+        if message.unit not in _UNITS:
+            raise InputError(f"unit is {message.unit}; write UNIT_BITS or UNIT_PAIRS")
+        key = message.idempotency_key
+        terms = cls(
+            source,
+            destination,
+            _UNITS[message.unit],
+            fields.number(message.min_fidelity, "min_fidelity", FRACTION),
+            fields.number(message.guaranteed_rate, "guaranteed_rate", Range(0, 1e15)),
+            idempotency_key=key and fields.name(key, "idempotency_key"),
+            **{
+                field.name: fields.number(value, field.name, _OPTIONAL[field.name])
+                for field, value in message.ListFields()
+                if field.name in _OPTIONAL
+            },
+        )
+        if terms.unit == "pairs" and terms.min_fidelity <= 0.5:
+            raise InputError("a request for pairs needs a min_fidelity above 0.5, such as 0.9")
+        if terms.max_rate is not None and terms.guaranteed_rate > terms.max_rate:
+            raise InputError("guaranteed_rate is above max_rate")
+        return terms
+
+    def to_proto(self) -> pb.Terms:
+        values = asdict(self)
+        values["unit"] = pb.Unit.Value(f"UNIT_{self.unit.upper()}")
+        return pb.Terms(**values)
