@@ -40,7 +40,7 @@ class _Tracker(Generic[_Belief]):
         self._fits, self._deviance = fits, deviance
         self._sums: deque[_Counts] = deque([(0.0,) * width], maxlen=_WINDOWS[-1] + 1)
         self._start = self._sums[0]
-        self._reports = self._fitted_at = 0
+        self._reports, self._fitted_at = 0, 0.0
 
     def add(self, counts: _Counts) -> None:
         self._sums.append([a + b for a, b in zip(self._sums[-1], counts, strict=True)])
@@ -52,6 +52,8 @@ class _Tracker(Generic[_Belief]):
             if self._deviance(self._since(start), self.belief) > _REJECTED:
                 self._start, self._reports = start, window
                 self._refit()
+                # That window may straddle the change, so later fits use only what comes after it.
+                self._start, self._reports, self._fitted_at = self._sums[-1], 0, window / 2
                 return
         # The first fit after a change rests on few counts, so it is redone as they double.
         refining = self.belief != self._prior and self._reports >= 2 * self._fitted_at

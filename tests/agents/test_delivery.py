@@ -1,0 +1,114 @@
+"""Plans, carried out by the agents' executors on the testbed in virtual time."""
+
+import math
+import random
+from dataclasses import replace
+
+import pytest
+
+from ebitflow import plan
+from ebitflow.emulation.virtual import REQUEST, emulate, network_running
+from ebitflow_agent.drivers import Gate
+from ebitflow_agent.executor.checks import ScheduleError
+from ebitflow_agent.executor.machine import Executor
+from ebitflow_agent.executor.program import Program
+from networks import SHORT_CHAINS, case, network
+
+
+def assert_as_planned(got, result, seconds, share=0.95):
+    assert got.pairs >= share * result.rate_hz * seconds
+    error = math.sqrt(result.fidelity * (1 - result.fidelity) / got.pairs)
+    assert got.fidelity == pytest.approx(result.fidelity, abs=4 * error)
+
+
+@pytest.mark.parametrize("name", SHORT_CHAINS)
+def test_code_is_delivered_as_planned(name):
+    topology, *ends = case(name)
+    result = plan(topology, *ends, strategy="code")
+    seconds = max(2, 300 / result.rate_hz)
+    assert_as_planned(emulate(topology, result, seconds, seed=1), result, seconds)
+
+
+def test_a_seed_fixes_the_run():
+    topology = network("AB BC")
+    result = plan(topology, "A", "C")
+    first, again, other = (emulate(topology, result, 1, seed) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+class DropsCorrections(Executor):
+    def begin(self, now_s, inbox):
+        batch = super().begin(now_s, inbox)
+        batch.gates = [entry for entry in batch.gates if entry[1] not in (Gate.X, Gate.Y, Gate.Z)]
+        return batch
+
+
+class KeepsFailedPurifications(Executor):
+    def finish(self, result):
+        return super().finish(replace(result, purifications=[0] * len(result.purifications)))
+
+
+@pytest.mark.parametrize("faulty", [DropsCorrections, KeepsFailedPurifications])
+def test_a_faulty_agent_loses_fidelity(faulty):
+    topology = network("AB BC", fidelity=0.9)
+    result = plan(topology, "A", "C", strategy="code")
+    assert_as_planned(emulate(topology, result, 20, seed=1), result, 20)
+    got = emulate(topology, result, 20, seed=1, make_executor=faulty)
+    assert got.pairs > 500
+    assert got.fidelity < result.fidelity - 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_late_repeated_reordered_and_lost_messages_never_misdeliver(seed):
+    rng = random.Random(seed)
+    topology = network("AB BC CD", fidelity=0.94)
+    result = plan(topology, "A", "D")
+
+    def delays():
+        return [rng.randint(1, 4) for _ in range(rng.choices([0, 1, 2], [1, 150, 50])[0])]
+
+    virtual = network_running(topology, result, seed, delays=delays)
+    start = virtual.run(1)
+    end = virtual.run(20)
+    assert end.misdelivered == 0
+    assert_as_planned(end.since(start, REQUEST), result, 20, share=0.3)
+    # Nothing piles up: all that a lost message leaves behind is swept out.
+    for executor in virtual.executors.values():
+        assert len(executor._holdings.qubits) + len(executor._holdings.parked) < 4000
+
+
+def test_pairs_in_flight_survive_a_change_of_rates():
+    topology = network("AB BC CD", fidelity=0.95)
+    result = plan(topology, "A", "D")
+    virtual = network_running(topology, result, seed=1)
+    start = virtual.run(3)
+    for epoch in range(2, 52):
+        schedules = {node: e.program.running for node, e in virtual.executors.items()}
+        virtual.install(
+            {
+                node: replace(
+                    schedule,
+                    epoch=epoch,
+                    flows=tuple(replace(f, rate_hz=f.rate_hz * 0.9999) for f in schedule.flows),
+                )
+                for node, schedule in schedules.items()
+            }
+        )
+        end = virtual.run(0.2)
+    assert_as_planned(end.since(start, REQUEST), result, 10)
+
+
+def test_a_schedule_runs_only_once_committed_and_a_bad_one_changes_nothing():
+    topology = network("AB BC")
+    good = network_running(topology, plan(topology, "A", "C"), 1).executors["B"].program.running
+    program = Program("B")
+    program.prepare(replace(good, epoch=5))
+    assert not program.joins
+    with pytest.raises(ScheduleError, match="a flow is missing"):
+        program.prepare(replace(good, epoch=6, flows=()))
+    with pytest.raises(ScheduleError, match="not after 5"):
+        program.prepare(replace(good, epoch=4))
+    program.commit(4)
+    assert not program.joins
+    program.commit(5)
+    assert program.joins

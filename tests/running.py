@@ -1,0 +1,96 @@
+"""Runs commands and services for tests, and waits on conditions."""
+
+import contextlib
+import os
+import shutil
+import socket
+import subprocess
+import time
+
+import pytest
+
+from ebitflow.client.blocking import _run
+from ebitflow.emulation.processes import EBITFLOW
+from ebitflow_agent.testbed.remote import RemoteTestbed
+
+MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")
+
+
+def ebitflow(*arguments, **options):
+    command = [*EBITFLOW, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=170, **options)
+
+
+def until(condition, timeout_s=60):
+    """Return the condition's first true value."""
+    deadline_s = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline_s, "the condition never held"
+        time.sleep(0.02)
+    return value
+
+
+def status_when(client, request, holds):
+    return until(lambda: holds(status := client.get_request(request.id)) and status)
+
+
+def settled(client, request):
+    return status_when(client, request, lambda s: s.state == "active" and not s.improving)
+
+
+def links_of(status):
+    return {link for protocol in status.protocols for link in protocol.links}
+
+
+def all_up(client):
+    until(lambda: all(node.state == "up" for node in client.network().nodes))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as claim:
+        return claim.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextlib.contextmanager
+def mosquitto(folder, port, config="allow_anonymous true\n"):
+    path = folder / "mosquitto.conf"
+    user = "user root\n" if os.geteuid() == 0 else ""
+    path.write_text(f"{user}listener {port} 127.0.0.1\n{config}")
+    process = subprocess.Popen([MOSQUITTO, "-c", path], stderr=subprocess.DEVNULL)
+    try:
+        until(lambda: is_listening(port))
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+class Lab:
+    """The testbed of a cluster, for tests that are not async."""
+
+    def __init__(self, address, tls=None):
+        self._address, self._tls = address, tls
+
+    def _call(self, method, *arguments, **options):
+        async def call():
+            async with RemoteTestbed(self._address, self._tls) as remote:
+                return await getattr(remote, method)(*arguments, **options)
+
+        return _run(call())
+
+    def set_link(self, link, **figures):
+        self._call("set_link", link, **figures)
+
+    def read(self):
+        return self._call("read")
+
+    def wait_for_pairs(self, request, count=50):
+        """Return what was delivered from now until there were that many pairs."""
+        start = self.read()
+        return until(lambda: (got := self.read().since(start, request.id)).pairs >= count and got)

@@ -1,0 +1,97 @@
+import json
+
+import pytest
+
+from ebitflow import InputError, load_topology
+from ebitflow.topology.native import write_native
+from networks import random_document
+
+
+def load(tmp_path, text, name="net.yaml"):
+    (tmp_path / name).write_text(text)
+    return load_topology(tmp_path / name)
+
+
+def test_a_links_own_figures_override_the_profile(tmp_path):
+    topology = load(
+        tmp_path,
+        """
+        hardware: {profile: paper, f0: 0.95}
+        nodes: [{name: Z, hardware: {eta: 0.9}}]
+        links:
+          - {a: A, b: B, length_km: 70}
+          - {a: A, b: B, length_km: 70, rate_hz: 5, fidelity: 0.97}
+          - {a: B, b: C, rate_hz: 1, errors: {x: 0.01, z: 0.04}}
+        """,
+    )
+    first, parallel, biased = topology.links.values()
+    assert list(topology.nodes) == ["Z", "A", "B", "C"]
+    assert list(topology.links) == ["A-B", "A-B#2", "B-C"]
+    assert (round(first.rate_hz), first.fidelity) == (2759, 0.95)
+    assert (parallel.rate_hz, parallel.fidelity) == (5, 0.97)
+    assert biased.state == (0.95, 0.01, 0, 0.04)
+    assert [topology.nodes[name].hardware.eta for name in "ZA"] == [0.9, 0.995]
+
+
+def test_names_stay_as_typed(tmp_path):
+    text = "links:\n- {a: NO, b: 007, rate_hz: 1}\n- {a: 1e3, b: null, rate_hz: 1e3}"
+    assert list(load(tmp_path, text).nodes) == ["NO", "007", "1e3", "null"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_what_is_written_reads_back_the_same(tmp_path, seed):
+    document = random_document(seed, limited_memory=True)
+    del document["nodes"][seed]["hardware"]
+    topology = load_topology(document)
+    again = load(tmp_path, json.dumps(write_native(topology)), "net.json")
+    assert (again.nodes, again.links, again.timing) == (
+        topology.nodes,
+        topology.links,
+        topology.timing,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "links: [{a: A, b: B, rate_hz: 1, fidelity: 98}]",
+            r"link 1 \(A-B\): fidelity is 98; write a fraction",
+        ),
+        ("links: [{a: A, b: B, length_km: -1}]", "length_km is -1"),
+        ("links: [{a: A, b: B, rate_hz: .nan}]", "rate_hz is '.nan'"),
+        ("links: [{a: A, b: B, rate_hz: 1e999}]", "rate_hz is 1e999"),
+        ('{"links": [{"a": "A", "b": "B", "rate_hz": NaN}]}', "rate_hz is 'NaN'"),
+        ('{"links": [{"a": "A", "b": "B", "rate_hz": true}]}', "rate_hz is 'True'"),
+        ("links: [{a: A, b: A, rate_hz: 1}]", "both ends are the same"),
+        ("links: [{a: A, rate_hz: 1}]", "link 1: b is missing"),
+        (
+            "links: [{a: A, b: B, lenght_km: 1}]",
+            "unknown key 'lenght_km'; did you mean 'length_km'",
+        ),
+        ("links: [{a: A, b: B, rate_hz: 1, rate_hz: 2}]", "line 1: the key 'rate_hz' stands twice"),
+        ("links: [{a: A, b: B, rate_hz: 1, errors: [0.5, 0.5, 0.5]}]", "add up to more than 1"),
+        (
+            "hardware: {profile: fibre}\nlinks: []",
+            "hardware: profile is 'fibre'; write one of fiber",
+        ),
+        ("hardware: {memory_qubits: 2.5}\nlinks: []", "write a whole number"),
+        ("nodes: [A, A]\nlinks: []", "node 2: another node is named 'A'"),
+        ("version: 2\nlinks: []", "version 2 is newer"),
+        ("links:\n  - {a: A]\n  - b", "line 2: not valid YAML"),
+        ("- 1", "expected keys with values, found a list"),
+        ("", "the file is empty"),
+    ],
+)
+def test_bad_input_names_the_file_the_place_and_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message) as error:
+        load(tmp_path, text)
+    assert "net.yaml" in str(error.value)
+
+
+def test_topohub_networks_go_by_node_name():
+    topology = load_topology("topohub:topozoo/Surfnet")
+    assert len(topology.nodes) == 50
+    assert topology.links["Westerbork-Dwingeloo"].length_km == 16.15
+    with pytest.raises(InputError, match="did you mean 'topozoo/Surfnet'"):
+        load_topology("topohub:topozoo/surfnett")
