@@ -1,10 +1,14 @@
 """The commands that work on a topology, with no network running."""
 
 import json
+import signal
+import sys
+import threading
+from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from ebitflow.cli import options
 
@@ -16,21 +20,38 @@ def plan(
     topology: options.TopologySource,
     source: options.Source,
     destination: options.Destination,
-    strategy: Annotated[str, Option(help="code.")] = "code",
+    strategy: Annotated[str, Option(help="optimal or code.")] = "optimal",
     state_model: options.StateModel = None,
     profile: options.Profile = None,
     default_length_km: options.DefaultLength = None,
     paths: Annotated[int, Option(help="N: how many shortest paths CODE tries.")] = 10,
     top: Annotated[int, Option(help="K: how many of those it keeps.")] = 3,
     resolution: Annotated[int, Option(help="Its fidelity buckets on [0.5, 1].")] = 100,
+    effort: Annotated[float, Option(help="Scales the work that optimal may do.")] = 1.0,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop optimal with its best plan so far.")
+    ] = None,
+    bound: Annotated[
+        bool, Option("--bound", help="Prove an upper bound for a Werner plan.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Find the protocols that yield the most private bits per second."""
+    """Find the protocols that yield the most private bits per second.
+
+    Ctrl-C stops the search and prints the best plan so far.
+    """
     network = options.load(topology, profile, default_length_km)
     network.end_nodes(source, destination)
     from ebitflow.cli.plan_text import plan_text
     from ebitflow.planner import planning
 
+    stop = threading.Event()
+
+    def on_interrupt(number: int, frame: object) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, on_interrupt)
     result = planning.plan(
         network,
         source,
@@ -40,8 +61,61 @@ def plan(
         paths=paths,
         top=top,
         resolution=resolution,
+        effort=effort,
+        time_limit_s=time_limit,
+        stop=stop,
+        bound=bound,
     )
+    if bound and result.upper_bound_bps is None:
+        print("warning: only Werner plans have a bound; add --state-model werner", file=sys.stderr)
     print(result.to_json() if as_json else plan_text(result))
+
+
+@app.command()
+def verify(
+    topology: options.TopologySource,
+    plan_file: Annotated[Path, Argument(metavar="PLAN.json", help="From `ebitflow plan --json`.")],
+    profile: options.Profile = None,
+    default_length_km: options.DefaultLength = None,
+    shots: Annotated[
+        int, Option(min=10_000, max=10**9, help="Samples of each circuit.")
+    ] = 1_000_000,
+    seed: Annotated[int, Option(min=0)] = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Run a plan's circuits in Stim and test its claims. Exits 1 if one is false."""
+    from dataclasses import asdict
+
+    from ebitflow.cli.tables import table
+    from ebitflow.planner import verify as verifying
+    from ebitflow.planner.planfile import read_plan
+
+    network, saved = read_plan(
+        plan_file, lambda own: options.load(topology, profile or own, default_length_km)
+    )
+    checks = verifying.verify(network, saved, shots, seed)
+    false = [check for check in checks if not check.holds]
+    if as_json:
+        entries = [asdict(check) | {"holds": check.holds} for check in checks]
+        print(json.dumps({"holds": not false, "checks": entries}, indent=1))
+    else:
+        rows = (
+            (
+                check.subject,
+                "at most " * check.is_limit + f"{check.claimed:.6g}",
+                f"{check.sampled:.6g} ± {check.margin:.2g}",
+                f"{check.exact:.6g}",
+                "holds" if check.holds else "FALSE",
+            )
+            for check in checks
+        )
+        print(
+            table(
+                ("", "Claimed", f"Sampled ({verifying.CONFIDENCE:.1%})", "Exact", ""), rows, "<>>><"
+            )
+        )
+        print(f"{len(false)} of {len(checks)} claims are false." if false else "The plan holds.")
+    raise typer.Exit(bool(false))
 
 
 @app.command("topology")

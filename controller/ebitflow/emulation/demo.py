@@ -9,7 +9,7 @@ from pathlib import Path
 from ebitflow.client.asynchronous import AsyncClient
 from ebitflow.client.types import RequestStatus
 from ebitflow.emulation.cluster import Cluster
-from ebitflow.planner.paths import distances
+from ebitflow.planner.paths import shortest_tree
 from ebitflow.topology.model import Ends, Topology
 from ebitflow_agent.testbed.remote import RemoteTestbed
 from ebitflow_api.errors import InputError, ServiceError
@@ -27,7 +27,7 @@ def default_ends(topology: Topology) -> Ends:
     source = next((node for node, links in topology.neighbours.items() if links), None)
     if source is None:
         raise InputError(f"{topology.name}: no link can carry entanglement")
-    hops = distances(topology, source, "", lambda link: 1.0, 1.0)
+    hops = shortest_tree(topology, source, "", lambda link: 1.0, 1.0).distances
     reach = max(hops.values()) if max(hops.values()) < 10 else 4
     return source, next(node for node, count in hops.items() if count == reach)
 

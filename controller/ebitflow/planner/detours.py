@@ -10,6 +10,7 @@ from ebitflow.planner.paths import by_length, shortest_paths
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.resources import Mix, loads
 from ebitflow.planner.steps import Step
+from ebitflow.planner.untwirling import untwirled
 from ebitflow.topology.model import Link
 
 
@@ -34,7 +35,9 @@ def detours(evaluator: Evaluator, goal: Goal, pool: Pool, mix: Mix, resolution: 
             return math.inf if link.id in failed else length(link)
 
         if path := next(shortest_paths(topology, goal.source, goal.destination, weight), None):
-            protocols = hypergraph(topology, path, goal, resolution).protocols()
+            protocols = untwirled(
+                evaluator, hypergraph(topology, path, goal, resolution).protocols()
+            )
             for share in best_mix(evaluator, Pool(evaluator, goal, protocols)):
                 found.append(share.column.step)
                 known.append(set(share.column.use))

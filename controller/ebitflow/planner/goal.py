@@ -1,9 +1,12 @@
 """What a pair of users wants, and how hard to search for it."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from ebitflow.physics.states import State, StateModel, bits_per_pair
+from ebitflow.planner.steps import Step
 
 Unit = Literal["bits", "pairs"]
 Policy = Literal["proportional", "max-min", "total"]
@@ -37,4 +40,14 @@ class Search:
     """The number of fidelity buckets on [0.5, 1]."""
     effort: float = 1.0
     """Scales the work that `optimal` may do."""
-    time_limit_s: float | None = None
+    time_limit_s: float = math.inf
+    should_stop: Callable[[], bool] = bool
+    """Asked between the rounds of `optimal`. The default never says yes."""
+
+
+class Candidates(NamedTuple):
+    """What a search found."""
+
+    protocols: Sequence[Step]
+    spares: Sequence[Step] = ()
+    """They add next to nothing now, but may once links are shared or lost."""

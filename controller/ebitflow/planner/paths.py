@@ -23,25 +23,38 @@ def by_length(topology: Topology) -> Weight:
     return lambda link: 1.0
 
 
-def distances(
+class Tree(NamedTuple):
+    distances: dict[str, float]
+    """In rising order."""
+    parents: dict[str, str]
+
+    def way_home(self, node: str) -> list[str]:
+        way = [node]
+        while node := self.parents[node]:
+            way.append(node)
+        return way
+
+
+def shortest_tree(
     topology: Topology, start: str, target: str, weight: Weight, stretch: float
-) -> dict[str, float]:
-    """Distances from `start` in rising order, up to `stretch` times that of `target`."""
+) -> Tree:
+    """Shortest paths from `start`, out to `stretch` times the distance of `target`."""
     settled: dict[str, float] = {}
-    frontier, reach = [(0.0, start)], math.inf
+    parents = {}
+    frontier, reach = [(0.0, start, "")], math.inf
     while frontier:
-        distance, node = heapq.heappop(frontier)
+        distance, node, parent = heapq.heappop(frontier)
         if distance > reach:
             break
         if node in settled:
             continue
-        settled[node] = distance
+        settled[node], parents[node] = distance, parent
         if node == target:
             reach = distance * stretch
         for neighbour, link in topology.neighbours[node]:
             if neighbour not in settled:
-                heapq.heappush(frontier, (distance + weight(link), neighbour))
-    return settled
+                heapq.heappush(frontier, (distance + weight(link), neighbour, node))
+    return Tree(settled, parents)
 
 
 def shortest_paths(
@@ -52,7 +65,7 @@ def shortest_paths(
     This is Yen's method, with each search for a detour advanced only while it could be the next
     to finish. A detour that does not exist would otherwise cost a sweep of the whole network.
     """
-    remaining = distances(topology, destination, source, weight, 1.3)
+    remaining = shortest_tree(topology, destination, source, weight, 1.3).distances
     if remaining.get(source, math.inf) == math.inf:
         return
     beyond = max(distance for distance in remaining.values() if distance < math.inf)

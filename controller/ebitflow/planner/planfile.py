@@ -1,11 +1,12 @@
 """The plan JSON, written and read."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from ebitflow.physics.profiles import PROFILES
 from ebitflow.physics.states import ROTATIONS, STATE_MODELS, StateModel
 from ebitflow.planner.result import Plan
 from ebitflow.planner.steps import UNROTATED, Step, generate, join
@@ -43,6 +44,7 @@ def write_plan(plan: Plan) -> str:
         "destination": plan.destination,
         "strategy": plan.strategy,
         "state_model": plan.state_model,
+        "profile": plan.profile,
         "capacity_bps": plan.capacity_bps,
         "limit_bps": plan.limit_bps,
         "upper_bound_bps": plan.upper_bound_bps,
@@ -56,6 +58,7 @@ def write_plan(plan: Plan) -> str:
                 "rate_hz": protocol.rate_hz,
                 "fidelity": protocol.fidelity,
                 "bits_per_pair": protocol.bits_per_pair,
+                "yield": 1 / sum(protocol.raw_pairs.values()),
                 "routes": protocol.routes,
             }
             for protocol in plan.protocols
@@ -72,6 +75,8 @@ class Claim:
     step: Step
     rate_hz: float
     fidelity: float
+    pair_yield: float | None
+    """Delivered pairs for each raw pair."""
 
 
 @dataclass(frozen=True)
@@ -83,11 +88,17 @@ class SavedPlan:
     protocols: tuple[Claim, ...]
 
 
-def read_plan(path: Path, topology: Topology) -> SavedPlan:
-    """Requires that the steps fit together and exist on `topology`. Other keys are ignored."""
+def read_plan(path: Path, load: Callable[[str | None], Topology]) -> tuple[Topology, SavedPlan]:
+    """Requires that the steps fit together and exist on the network. Other keys are ignored.
+
+    `load` gives the network under the link profile that the plan names, if it names one.
+    """
     place = str(path)
     top = fields.mapping(parse_document(read_text(path), place, is_json=True), place)
     fields.check_version(top, FORMAT_VERSION, place)
+
+    profile = top.get("profile")
+    topology = load(None if profile is None else fields.choice(profile, "profile", PROFILES, place))
 
     def get(key: str) -> object:
         return fields.required(top, key, place)
@@ -121,8 +132,9 @@ def read_plan(path: Path, topology: Topology) -> SavedPlan:
         fidelity = fields.number(
             fields.required(written, "fidelity", where), "fidelity", FRACTION, where
         )
-        claims.append(Claim(name, steps[name], rate_hz, fidelity))
-    return SavedPlan(
+        pair_yield = fields.numbers(written, {"yield": FRACTION}, where).get("yield")
+        claims.append(Claim(name, steps[name], rate_hz, fidelity, pair_yield))
+    return topology, SavedPlan(
         fields.choice(get("state_model"), "state_model", STATE_MODELS, place),
         fields.number(get("capacity_bps"), "capacity_bps", _AMOUNT, place),
         tuple(claims),

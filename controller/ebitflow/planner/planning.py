@@ -1,10 +1,12 @@
 """Plans for one pair of users that has the network to itself."""
 
+import threading
 import time
 from dataclasses import replace
 
 from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.allocation import Allocator
+from ebitflow.planner.bound import upper_bound
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.fairness import Demand
 from ebitflow.planner.flows import edges_of, qubits_needed
@@ -26,22 +28,47 @@ def plan(
     source: str,
     destination: str,
     *,
-    strategy: str = "code",
+    strategy: str = "optimal",
     state_model: str | None = None,
     paths: int = 10,
     top: int = 3,
     resolution: int = 100,
+    effort: float = 1.0,
+    time_limit_s: float | None = None,
+    stop: threading.Event | None = None,
+    bound: bool = False,
 ) -> Plan:
-    """Find the mix of protocols that yields the most private bits per second."""
-    search = make_search(strategy, state_model, paths, top, resolution)
-    return make_plan(topology, Goal(*topology.end_nodes(source, destination)), search)
+    """Find the mix of protocols that yields the most private bits per second.
+
+    `state_model` is "werner" or "bell-diagonal"; the default is the latter for "optimal" only.
+    `paths`, `top` and `resolution` are CODE's N, K and fidelity buckets. `effort` scales the work
+    of "optimal", which returns its best plan so far at `time_limit_s` or when `stop` is set.
+    `bound` asks for a proven upper bound, which only Werner plans have.
+    """
+    search = make_search(
+        strategy,
+        state_model,
+        paths=paths,
+        top=top,
+        resolution=resolution,
+        effort=effort,
+        time_limit_s=time_limit_s,
+    )
+    if stop is not None:
+        search = replace(search, should_stop=stop.is_set)
+    goal = Goal(*topology.end_nodes(source, destination))
+    result = make_plan(topology, goal, search)
+    if bound and search.state_model == "werner":
+        bound_bps, covered = upper_bound(topology, goal, result.protocols, search.paths)
+        result = replace(result, upper_bound_bps=bound_bps, bound_paths=covered)
+    return result
 
 
 def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
     warm_up(search)
     started_s = time.perf_counter()
     evaluator = Evaluator(topology, search.state_model)
-    pool = Pool(evaluator, goal, find_protocols(topology, goal, search))
+    pool = Pool(evaluator, goal, find_protocols(evaluator, goal, search).protocols)
     searched_s = time.perf_counter()
     allocator, demands = Allocator("total"), [Demand("", pool)]
     mix = allocator.solve(evaluator, demands)[""]
@@ -70,6 +97,7 @@ def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
         destination=goal.destination,
         strategy=search.strategy,
         state_model=search.state_model,
+        profile=topology.profile.name,
         capacity_bps=sum((protocol.capacity_bps for protocol in protocols), 0.0),
         limit_bps=limit_bps(topology, goal.source, goal.destination),
         protocols=protocols,
@@ -92,6 +120,7 @@ def protocols_of(mix: Mix, source: str) -> tuple[Protocol, ...]:
             column.state[0],
             bits_per_pair(column.state),
             tuple(routes(column.step, source)),
+            {key: pairs for key, pairs in column.use.items() if isinstance(key, str)},
         )
         for column, _, rate_hz in mix
     ]

@@ -17,6 +17,8 @@ class Protocol:
     bits_per_pair: float
     routes: tuple[tuple[str, ...], ...]
     """The paths of nodes that its pairs take. Purification can join pairs from several."""
+    raw_pairs: Mapping[str, float]
+    """What each delivered pair uses up, by link id."""
 
     @property
     def capacity_bps(self) -> float:
@@ -38,6 +40,7 @@ class Plan:
     destination: str
     strategy: str
     state_model: str
+    profile: str
     capacity_bps: float
     limit_bps: float
     """No scheme at all beats this."""

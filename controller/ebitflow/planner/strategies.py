@@ -1,58 +1,69 @@
 """The strategies by name, and the checking of their options."""
 
 import functools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ebitflow.physics.states import STATE_MODELS, StateModel
-from ebitflow.planner.goal import Goal, Search
+from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.goal import Candidates, Goal, Search
 from ebitflow.planner.steps import Step
 from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
 from ebitflow.topology.draft import build
-from ebitflow.topology.model import Topology
 from ebitflow.topology.native import read_native
 
-STRATEGIES = LIVE_STRATEGIES = ("code",)
+LIVE_STRATEGIES = ("optimal", "code")
+"""Those that the controller can run. The first is the default."""
+STRATEGIES = LIVE_STRATEGIES
+
 SEARCH_FIGURES = {
     "paths": Range(1, 1000, whole=True),
     "top": Range(1, 1000, whole=True),
     "resolution": Range(2, 10_000, whole=True),
+    "effort": Range(0.01, 1000),
+    "time_limit_s": Range(0, math.inf, "a number of seconds"),
 }
 
 
 def make_search(
-    strategy: str = "code",
-    state_model: str | None = None,
-    paths: int = 10,
-    top: int = 3,
-    resolution: int = 100,
+    strategy: str = LIVE_STRATEGIES[0], state_model: str | None = None, **figures: float | None
 ) -> Search:
-    return Search(
-        fields.choice(strategy, "strategy", STRATEGIES),
-        fields.choice(state_model or "werner", "state model", STATE_MODELS),
-        int(fields.number(paths, "paths", SEARCH_FIGURES["paths"])),
-        int(fields.number(top, "top", SEARCH_FIGURES["top"])),
-        int(fields.number(resolution, "resolution", SEARCH_FIGURES["resolution"])),
-    )
+    """`figures` are named as in SEARCH_FIGURES, and None stands for the default."""
+    strategy = fields.choice(strategy, "strategy", STRATEGIES)
+    usual = "bell-diagonal" if strategy == "optimal" else "werner"
+    model = fields.choice(state_model or usual, "state model", STATE_MODELS)
+    return Search(strategy, model, **fields.numbers(figures, SEARCH_FIGURES, ""))
 
 
 def first_search(search: Search) -> Search:
-    return search
+    """One that is quick enough for a request to wait for."""
+    if search.strategy == "code":
+        return search
+    return replace(search, strategy="code", paths=min(search.paths, 3))
 
 
 def find_protocols(
-    topology: Topology, goal: Goal, search: Search, start: Sequence[Step] = ()
-) -> list[Step]:
+    evaluator: Evaluator, goal: Goal, search: Search, start: Sequence[Step] = ()
+) -> Candidates:
+    """`start` is an earlier pool, for a strategy that can build on one."""
+    # Importing these loads numba, which checking options should not have to wait for.
     from ebitflow.planner.code import search_code
+    from ebitflow.planner.optimal import search_optimal
+    from ebitflow.planner.untwirling import untwirled
 
-    return search_code(topology, goal, search)
+    protocols = untwirled(evaluator, search_code(evaluator.topology, goal, search))
+    if search.strategy == "code":
+        return Candidates(protocols)
+    return search_optimal(evaluator, goal, search, protocols, start)
 
 
 @functools.cache
 def _warm_up(strategy: str, state_model: StateModel) -> None:
     links = [{"a": a, "b": b, "length_km": 10} for a, b in ("AB", "BC")]
-    topology = build(read_native({"links": links}, "warm-up"), None, None)
-    find_protocols(topology, Goal("A", "C"), Search(strategy, state_model, resolution=20))
+    evaluator = Evaluator(build(read_native({"links": links}, "warm-up"), None, None), state_model)
+    find_protocols(evaluator, Goal("A", "C"), Search(strategy, state_model, effort=0.01))
 
 
 def warm_up(search: Search) -> None:

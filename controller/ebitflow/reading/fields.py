@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ebitflow_api.errors import InputError, unknown
 
@@ -68,10 +68,10 @@ def number(value: object, key: str, allowed: Range, place: str = "") -> float:
 
 def numbers(
     fields: Mapping[str, object], ranges: Mapping[str, Range], place: str
-) -> dict[str, float]:
-    """The figures among `ranges` that `fields` gives."""
+) -> dict[str, Any]:
+    """The figures among `ranges` that `fields` gives: ints where whole, and otherwise floats."""
     return {
-        key: number(value, key, ranges[key], place)
+        key: (int if ranges[key].whole else float)(number(value, key, ranges[key], place))
         for key, value in fields.items()
         if key in ranges and not is_absent(value)
     }

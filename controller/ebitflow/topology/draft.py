@@ -125,11 +125,7 @@ def build(draft: Draft, profile_name: str | None, default_length_km: float | Non
 
 
 def _among(figures: Mapping[str, float], ranges: Mapping[str, Range]) -> dict[str, Any]:
-    return {
-        key: int(value) if ranges[key].whole else value
-        for key, value in figures.items()
-        if key in ranges
-    }
+    return {key: value for key, value in figures.items() if key in ranges}
 
 
 def _nodes(draft: Draft) -> dict[str, Node]:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from ebitflow.daemon.core.network import Supply, View
 from ebitflow.daemon.core.outer import Found
@@ -106,7 +107,7 @@ class Solver:
     def __init__(self, state_model: StateModel, policy: Policy) -> None:
         self._network = _Network(state_model)
         self._allocator = Allocator(policy)
-        self._pools: dict[Goal, tuple[Found, bool, Pool]] = {}
+        self._pools: dict[Goal, tuple[object, Pool]] = {}
         self._nodes: object = None
 
     def _demands(self, view: View, orders: Sequence[Order]) -> tuple[Evaluator, list[Demand]]:
@@ -118,16 +119,17 @@ class Solver:
             terms, found, goal = order.terms, order.found, order.terms.goal
             if goal not in self._pools:
                 has_dark = any(key not in links or not links[key].rate_hz for key in found.links)
+                spares = found.spares if has_dark or len(orders) > 1 else ()
+                protocols = (found.protocols, spares, found.detours if has_dark else ())
                 known = old.get(goal)
                 if (
                     known is None
-                    or known[:2] != (found, has_dark)
-                    or (changed and not changed.isdisjoint(known[2].resources))
+                    or known[0] != protocols
+                    or (changed and not changed.isdisjoint(known[1].resources))
                 ):
-                    protocols = (*found.protocols, *(found.detours if has_dark else ()))
-                    known = (found, has_dark, Pool(evaluator, goal, protocols))
+                    known = (protocols, Pool(evaluator, goal, chain(*protocols)))
                 self._pools[goal] = known
-            pool, cap = self._pools[goal][2], terms.max_rate or math.inf
+            pool, cap = self._pools[goal][1], terms.max_rate or math.inf
             demands.append(Demand(order.id, pool, terms.weight, terms.guaranteed_rate, cap))
         return evaluator, demands
 

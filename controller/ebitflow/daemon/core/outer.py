@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 from ebitflow.daemon.core.network import Supply, View
 from ebitflow.planner.allocation import best_mix
-from ebitflow.planner.detours import detours
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.goal import Goal, Search
 from ebitflow.planner.pool import Pool
@@ -16,6 +15,7 @@ from ebitflow.planner.steps import Step
 from ebitflow.planner.strategies import find_protocols
 
 _CACHED_IDLE_GOALS = 256
+_MAX_POOL = 400
 _KEPT_DARK = 40
 _URGENT_GAP_S = 0.5
 _YIELDED = 0.7
@@ -36,6 +36,8 @@ class Job:
 @dataclass(frozen=True, eq=False)
 class Found:
     protocols: tuple[Step, ...] = ()
+    spares: tuple[Step, ...] = ()
+    """Held back until links are shared with other requests, or one goes dark."""
     detours: tuple[Step, ...] = ()
     """Held back until a link of the protocols goes dark."""
     links: frozenset[str] = frozenset()
@@ -45,6 +47,9 @@ class Found:
 
 
 def run_job(job: Job) -> Found:
+    # Only workers need this, and it loads numba.
+    from ebitflow.planner.detours import detours
+
     started_s = time.perf_counter()
     topology, _ = Supply().of(job.view)
     if not {job.goal.source, job.goal.destination} <= topology.nodes.keys():
@@ -61,12 +66,13 @@ def run_job(job: Job) -> Found:
     alone = list(zip(old.columns, old.alone(evaluator.topology), strict=True))
     dark = [column.step for column, rate in alone if not rate][:_KEPT_DARK]
     start = [column.step for column, rate in alone if rate]
-    protocols = find_protocols(evaluator.topology, job.goal, job.search, start)
+    protocols, spares = find_protocols(evaluator, job.goal, job.search, start)
     pool = Pool(evaluator, job.goal, [*protocols, *dark])
     mix = best_mix(evaluator, pool)
     in_use = [share.column.step for share in mix]
     return Found(
-        tuple(dict.fromkeys([*in_use, *(column.step for column in pool.columns)])),
+        tuple(dict.fromkeys([*in_use, *(column.step for column in pool.columns)]))[:_MAX_POOL],
+        tuple(spares),
         tuple(detours(evaluator, job.goal, pool, mix, job.search.resolution)),
         frozenset(key for key in pool.resources if isinstance(key, str)),
         job.is_first,
