@@ -1,6 +1,7 @@
 """Who is at the other end of a connection, and the files that prove it."""
 
 import hashlib
+import ssl
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Self
@@ -8,7 +9,7 @@ from typing import Literal, Self
 from ebitflow_api.errors import InputError
 from ebitflow_api.names import token
 
-Role = Literal["controller", "testbed", "broker", "node", "client", "operator"]
+Role = Literal["controller", "testbed", "broker", "node", "client", "operator", "monitor"]
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,17 @@ class Credentials:
                 raise InputError(f"{path}: {error.strerror}") from None
             if not is_pem:
                 raise InputError(f"{path}: not a PEM file")
+        self.context(ssl.Purpose.SERVER_AUTH)
+
+    def context(self, purpose: ssl.Purpose) -> ssl.SSLContext:
+        """For MQTT and HTTPS. The other end must have a certificate of the same authority."""
+        try:
+            context = ssl.create_default_context(purpose, cafile=self.ca)
+            context.load_cert_chain(self.cert, self.key)
+        except ssl.SSLError as error:
+            raise InputError(f"{self.folder}: the certificate or key is unusable: {error}") from None
+        context.verify_mode = ssl.CERT_REQUIRED
+        return context
 
     @property
     def ca(self) -> Path:

@@ -26,10 +26,7 @@ async def stay_connected(
 ) -> NoReturn:
     """Run `work` on a connected client, and again on a new one whenever the broker is lost."""
     host, port = addresses.split(address)
-    context = None
-    if tls is not None:
-        context = ssl.create_default_context(cafile=tls.ca)
-        context.load_cert_chain(tls.cert, tls.key)
+    context = tls.context(ssl.Purpose.SERVER_AUTH) if tls else None
     backoff = Backoff(random.Random())
     warned = False
     while True:

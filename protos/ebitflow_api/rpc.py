@@ -64,8 +64,6 @@ def server(
             port = made.add_secure_port(address, credentials)
     except RuntimeError:
         causes = "the port is taken or the address is not this machine's"
-        if tls is not None:
-            causes += f", or the key in {tls.folder} does not fit its certificate"
         raise InputError(f"cannot listen on {address}: {causes}") from None
     return made, addresses.join(addresses.split(address)[0], port)
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import pytest
 
-from ebitflow import plan
+from ebitflow import load_topology, plan
 from ebitflow.emulation.virtual import REQUEST, emulate, network_running
 from ebitflow_agent.drivers import Gate
 from ebitflow_agent.executor.checks import ScheduleError
 from ebitflow_agent.executor.machine import Executor
 from ebitflow_agent.executor.program import Program
-from networks import SHORT_CHAINS, case, network
+from networks import SHORT_CHAINS, case, network, random_document
 
 
 def assert_as_planned(got, result, seconds, share=0.95):
@@ -112,3 +112,30 @@ def test_a_schedule_runs_only_once_committed_and_a_bad_one_changes_nothing():
     assert not program.joins
     program.commit(5)
     assert program.joins
+
+
+def test_optimal_delivers_many_times_code_on_ten_nodes():
+    topology, *ends = case("chain-10")
+    optimal, code = (plan(topology, *ends, strategy=name) for name in ("optimal", "code"))
+    got = emulate(topology, optimal, 20, seed=1)
+    assert_as_planned(got, optimal, 20)
+    assert got.bits >= 0.9 * optimal.capacity_bps * 20
+    assert got.bits >= 6 * code.capacity_bps * 20
+
+
+def test_twenty_memory_qubits_deliver_what_is_then_promised():
+    topology, *ends = case("chain-10", memory_qubits=20)
+    result = plan(topology, *ends)
+    virtual = network_running(topology, result, seed=1)
+    start = virtual.run(5)
+    got = virtual.run(300).since(start, REQUEST)
+    assert got.bits == pytest.approx(result.capacity_bps * 300, rel=0.15)
+    assert max(memory.peak for memory in virtual.world.memories.values()) <= 20
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_uneven_hardware_is_delivered_as_planned(seed):
+    topology = load_topology(random_document(seed, nodes=5, extra_links=2, limited_memory=seed % 2))
+    result = plan(topology, "N0", "N4", state_model="werner" if seed % 3 == 0 else None)
+    seconds = max(5, 800 / result.rate_hz)
+    assert_as_planned(emulate(topology, result, seconds, seed), result, seconds, share=0.85)

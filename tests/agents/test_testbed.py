@@ -19,7 +19,7 @@ PAIRS = 10_000
 def world(links, p1=1, p2=1, eta=1, swap_success=1, memory_qubits=None):
     node = NodeSpec(p1, p2, eta, 1, swap_success, 10, memory_qubits)
     specs = {key: LinkSpec((key[0], key[1]), 1e6, tuple(state[1:])) for key, state in links.items()}
-    return World(NetworkSpec(dict.fromkeys("ABC", node), specs), seed=1)
+    return World(NetworkSpec(dict.fromkeys("ABC", node), specs, 0.02), seed=1)
 
 
 def generate(lab, link, now_s=0):

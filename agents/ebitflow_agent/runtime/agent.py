@@ -1,9 +1,9 @@
 """The agent: ticks its device, follows the controller and reports over MQTT."""
 
 import asyncio
+import math
 import random
 import secrets
-import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -75,8 +75,8 @@ class Agent:
         executor, driver = self.executor, self._driver
         backoff, failing = Backoff(random.Random(), longest_s=1.0), False
         while True:
-            started_s = time.monotonic()
-            batch = executor.begin(driver.time_s(), self.inbox.take())
+            started_s = driver.time_s()
+            batch = executor.begin(started_s, self.inbox.take())
             try:
                 output = executor.finish(await driver.execute(batch))
             except DeviceError as error:
@@ -91,10 +91,12 @@ class Agent:
             outbox.send(output.messages, executor.program.peers)
             self.applications.deliver(output.delivered)
             self._ticked.set()
-            period_s = executor.program.running.tick_s / driver.speed
-            # Heartbeats vouch for ticks, so even an idle device is called that often.
-            period_s = min(period_s, self._config.report_s)
-            await tasks.wait(self._wake, started_s + period_s - time.monotonic())
+            # All nodes tick on the same grid of device time, so what one says in a tick is there
+            # for the others' next. Heartbeats vouch for ticks, so none is longer than theirs.
+            tick_s = executor.program.running.tick_s
+            due_s = (math.floor(started_s / tick_s + 0.25) + 1) * tick_s
+            wait_s = (due_s - driver.time_s()) / driver.speed
+            await tasks.wait(self._wake, min(wait_s, self._config.report_s))
 
     async def follow(self) -> NoReturn:
         """Stay attached to the controller."""

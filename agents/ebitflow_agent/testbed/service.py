@@ -10,6 +10,7 @@ import aiomqtt
 import grpc
 
 from ebitflow_agent.testbed import ledger, wire
+from ebitflow_agent.testbed.clock import SLOWEST, Clock
 from ebitflow_agent.testbed.spec import NetworkSpec
 from ebitflow_agent.testbed.world import World
 from ebitflow_api import mqtt, rpc
@@ -25,15 +26,9 @@ _AUDIT_PERIOD_S = 1.0
 
 
 class Testbed(testbed_pb2_grpc.TestbedServicer):
-    def __init__(self, world: World, speed: float, address: str) -> None:
+    def __init__(self, world: World, clock: Clock, address: str) -> None:
         self.addresses: Mapping[str, str] = {"testbed": address}
-        self._world = world
-        self._speed = speed
-        # Starting from the wall clock keeps device time rising across restarts.
-        self._origin_s, self._started_s = time.time(), time.monotonic()
-
-    def _now_s(self) -> float:
-        return self._origin_s + (time.monotonic() - self._started_s) * self._speed
+        self._world, self._clock = world, clock
 
     async def Operate(
         self, request_iterator: AsyncIterator[pb.DeviceBatch], context: _Context
@@ -42,14 +37,17 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
         async with rpc.status_errors(context):
             if node not in self._world.memories:
                 raise unknown("node", node, self._world.memories)
+            last_s = self._clock.now_s()
             async for message in request_iterator:
+                now_s = self._clock.now_s()
+                is_busy = message.swaps or message.purifications or message.handovers
+                self._clock.note_call(now_s - last_s if is_busy else None)
+                last_s = now_s
                 try:
-                    result = self._world.execute(
-                        node, wire.batch_from_proto(message), self._now_s()
-                    )
+                    result = self._world.execute(node, wire.batch_from_proto(message), now_s)
                 except (ValueError, IndexError):
                     raise InputError("a batch has a short row or an unknown gate") from None
-                yield wire.result_to_proto(result, self._speed)
+                yield wire.result_to_proto(result, self._clock.speed)
 
     async def SetLink(self, request: pb.SetLinkRequest, context: _Context) -> pb.SetLinkResponse:
         await rpc.require_caller(context, Identity("operator"))
@@ -69,16 +67,18 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
         self, request: pb.GetDeliveriesRequest, context: _Context
     ) -> pb.Deliveries:
         await rpc.require_caller(context, Identity("operator"))
-        answer = pb.Deliveries(time_s=self._now_s(), misdelivered=self._world.ledger.misdelivered)
+        answer = pb.Deliveries(
+            time_s=self._clock.now_s(), misdelivered=self._world.ledger.misdelivered
+        )
         for (request_id, protocol), errors in self._world.ledger.tallies.items():
             answer.tallies.add(request=request_id, protocol=protocol, errors=errors)
         return answer
 
     async def publish_audits(self, client: aiomqtt.Client) -> None:
-        before, before_s = self._world.ledger.snapshot(), self._now_s()
+        before, before_s = self._world.ledger.snapshot(), self._clock.now_s()
         while True:
             await asyncio.sleep(_AUDIT_PERIOD_S)
-            after, after_s = self._world.ledger.snapshot(), self._now_s()
+            after, after_s = self._world.ledger.snapshot(), self._clock.now_s()
             tallies = tuple(
                 Tally(request=request, protocol=protocol, errors=(i, x, y, z))
                 for (request, protocol), (i, x, y, z) in ledger.since(before, after).items()
@@ -94,15 +94,19 @@ async def run_testbed(
     listen: str,
     *,
     broker: str | None = None,
-    speed: float = 1.0,
+    speed: float | None = None,
     seed: int | None = None,
     tls: Credentials | None = None,
     insecure: bool = False,
 ) -> AsyncIterator[Testbed]:
-    if not 1e-4 <= speed <= 1:
-        raise InputError(f"speed is {speed}; write 1 for real time, or a fraction down to 0.0001")
+    if speed is not None and not SLOWEST <= speed <= 1:
+        raise InputError(
+            f"speed is {speed}; write 1 for real time, or a fraction down to {SLOWEST}"
+        )
     server, address = rpc.server(listen, tls, insecure=insecure)
-    testbed = Testbed(World(spec, seed), speed, address)
+    # Starting from the wall clock keeps device time rising across restarts.
+    clock = Clock(time.monotonic, time.time(), spec, speed)
+    testbed = Testbed(World(spec, seed), clock, address)
     testbed_pb2_grpc.add_TestbedServicer_to_server(testbed, server)
     audits = [mqtt.stay_connected(broker, tls, testbed.publish_audits)] if broker else []
     async with rpc.serving(server), running(*audits):

@@ -27,3 +27,5 @@ class LinkSpec:
 class NetworkSpec:
     nodes: Mapping[str, NodeSpec]
     links: Mapping[str, LinkSpec]
+    tick_s: float
+    """How often a busy agent calls its device."""

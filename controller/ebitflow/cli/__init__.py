@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ebitflow.cli import demo, planning, requests, services
+from ebitflow.cli import demo, deployment, planning, requests, services
 from ebitflow_api.errors import InputError, ServiceError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (demo, planning, requests, services):
+for group in (demo, deployment, planning, requests, services):
     app.add_typer(group.app)
 
 

@@ -42,9 +42,7 @@ def demo(
     profile: options.Profile = None,
     default_length_km: options.DefaultLength = None,
     seconds: Annotated[float, Option(help="How long to measure, in the testbed's time.")] = 10.0,
-    speed: Annotated[
-        float | None, Option(help="Of the testbed's time. The default suits this machine.")
-    ] = None,
+    speed: options.Speed = None,
     hold: Annotated[bool, Option("--hold", help="Keep running at the end, until Ctrl-C.")] = False,
     as_json: Annotated[bool, Option("--json", help="Cut nothing, and print JSON.")] = False,
 ) -> None:

@@ -16,9 +16,7 @@ from ebitflow.cli.tables import fidelity, figure, table
 from ebitflow.client.asynchronous import AsyncClient
 from ebitflow.emulation.cluster import Cluster
 from ebitflow.emulation.demo import Demo, Figures
-from ebitflow.emulation.pace import sustainable_speed
-from ebitflow.planner.goal import Goal, Search
-from ebitflow.planner.planning import make_plan
+from ebitflow.planner.goal import Search
 from ebitflow.topology.model import Ends, Topology
 from ebitflow_agent.testbed.remote import RemoteTestbed
 
@@ -45,9 +43,6 @@ def run_demo(
         signal.signal(number, _exit_once)
     console = Console(stderr=as_json, markup=False, highlight=False, emoji=False, soft_wrap=True)
     console.print("Starting. The first run after installing also compiles the planner.")
-    if speed is None:
-        plans = (make_plan(topology, Goal(*ends), search) for ends in requests)
-        speed = sustainable_speed(topology, plans)
 
     async def tell(cluster: Cluster) -> None:
         async with (
@@ -65,7 +60,7 @@ def run_demo(
             if as_json:
                 processes = len(set(cluster.agents.values()))
                 entries = [asdict(entry) for entry in figures]
-                result = {"agent_processes": processes, "speed": speed, "requests": entries}
+                result = {"agent_processes": processes, "speed": demo.speed, "requests": entries}
                 print(json.dumps(result, indent=1), flush=True)
             elif link := await demo.busiest_link():
                 console.print(f"\nCutting {link} in the testbed. Nobody tells the controller.")
@@ -84,10 +79,7 @@ def run_demo(
 
     settings = {"strategy": search.strategy, "state_model": search.state_model}
     with Cluster(topology, settings, speed=speed) as cluster:
-        pace = "real time" if speed == 1 else f"{speed:g} of real time"
-        console.print(
-            f"Running broker, controller, testbed and {len(cluster.agents)} agents in {pace}."
-        )
+        console.print(f"Running broker, controller, testbed and {len(cluster.agents)} agents.")
         console.print(f"Controller: {cluster.address('controller')}")
         console.print(f"Testbed:    {cluster.address('testbed')}")
         asyncio.run(tell(cluster))
@@ -102,6 +94,8 @@ async def _measure(console: Console, demo: Demo, seconds: float) -> list[Figures
             seconds, lambda elapsed_s, so_far: live.update(Text(_table(elapsed_s, so_far)))
         )
     console.print(_table(seconds, figures))
+    if demo.speed < 0.995:
+        console.print(f"The testbed ran at {demo.speed:.2g} of real time.")
     return figures
 
 

@@ -34,6 +34,13 @@ Tls = Annotated[
     Path | None,
     Option(envvar="EBITFLOW_TLS", metavar="FOLDER", help="Our folder from `ebitflow certs`."),
 ]
+Speed = Annotated[
+    float | None,
+    Option(
+        help="Fix the testbed's time at this fraction of real time. "
+        "By default it is real time, slowed only as far as the agents need."
+    ),
+]
 Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without TLS.")]
 Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
 

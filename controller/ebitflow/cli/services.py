@@ -96,7 +96,7 @@ def testbed(
     topology: options.TopologySource,
     listen: options.Listen = TESTBED,
     broker: Annotated[str, Option(metavar="HOST:PORT", help="Gets audits of deliveries.")] = BROKER,
-    speed: Annotated[float, Option(help="Below 1, time is slowed for a large network.")] = 1.0,
+    speed: options.Speed = None,
     seed: Annotated[int | None, Option(help="For the noise.")] = None,
     profile: options.Profile = None,
     default_length_km: options.DefaultLength = None,

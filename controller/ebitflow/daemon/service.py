@@ -16,6 +16,7 @@ from ebitflow.daemon.agent_api import AgentApi
 from ebitflow.daemon.client_api import ClientApi
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.desk import Desk, read_topology
+from ebitflow.daemon.http import serving_http
 from ebitflow.daemon.hub import Hub
 from ebitflow.daemon.intake import Intake
 from ebitflow.daemon.loops import InnerLoop, keep_deadlines, search_forever
@@ -64,6 +65,8 @@ async def run_controller(config: Config) -> AsyncIterator[Controller]:
         add_ControllerServicer_to_server(ClientApi(hub, desk), server)
         add_ControlServicer_to_server(AgentApi(hub), server)
         addresses = {"controller": address}
+        if config.http:
+            addresses["http"] = await stack.enter_async_context(serving_http(hub, config.http))
         # The loops stop before the streams do, so that agents keep their last schedules.
         await stack.enter_async_context(_serving(server))
         async with tasks.running(

@@ -10,6 +10,7 @@ from typing import Self
 from ebitflow.emulation.processes import EBITFLOW, Child, stop
 from ebitflow.topology.model import Topology
 from ebitflow.topology.native import write_native
+from ebitflow_api.identity import Identity
 from ebitflow_api.names import token
 
 _FREE_PORT = "127.0.0.1:0"
@@ -27,9 +28,10 @@ class Cluster:
         topology: Topology,
         settings: Mapping[str, object] | None = None,
         *,
-        speed: float = 1.0,
+        speed: float | None = None,
         seed: int | None = None,
-        report_s: float = 0.5,
+        report_s: float | None = None,
+        certificates: Path | None = None,
         broker: str | None = None,
         max_agent_processes: int = 64,
         controller_program: Sequence[str] = EBITFLOW,
@@ -37,11 +39,12 @@ class Cluster:
         """`settings` go into the controller's config. Without `broker`, one is started."""
         self._topology, self._settings = topology, settings or {}
         self._testbed_flags = [
-            "--speed",
-            str(speed),
-            *([] if seed is None else ["--seed", str(seed)]),
+            f"--{key}={value}"
+            for key, value in (("speed", speed), ("seed", seed))
+            if value is not None
         ]
-        self._report_s = report_s
+        self._report_s = report_s or min(10.0, max(0.5, len(topology.nodes) / 20))
+        self._certificates = certificates
         self._per_process = math.ceil(len(topology.nodes) / max_agent_processes)
         self._controller_program = controller_program
         self._addresses = {"broker": broker} if broker else {}
@@ -81,6 +84,9 @@ class Cluster:
             if child.process.poll() is not None:
                 raise child.failure(f"ended with status {child.process.returncode}")
 
+    def _tls_flags(self, identity: Identity) -> list[str]:
+        return ["--tls", str(self._certificates / identity.common_name)] if self._certificates else []
+
     def start(self, *names: str) -> None:
         """Start services, or start them again at the addresses that they had."""
         stop(self.services[name] for name in names if name in self.services)
@@ -88,6 +94,7 @@ class Cluster:
             arguments, program = [name, "--listen", self._addresses.get(name, _FREE_PORT)], EBITFLOW
             if name != "broker":
                 arguments += [str(self.topology_file), "--broker", self.address("broker")]
+                arguments += self._tls_flags(Identity(name))
             if name == "testbed":
                 arguments += self._testbed_flags
             if name == "controller":
@@ -111,8 +118,8 @@ class Cluster:
         for first in range(0, len(nodes), self._per_process):
             group = nodes[first : first + self._per_process]
             log = self.folder / f"agent-{token(group[0])}.log"
-            self.agents |= dict.fromkeys(
-                group, Child(["agent", *flags, "--", *group], log, program)
-            )
+            tls = self._tls_flags(Identity.of("node", group[0]))
+            child = Child(["agent", *flags, *tls, "--", *group], log, program)
+            self.agents |= dict.fromkeys(group, child)
         for child in {self.agents[node] for node in nodes}:
             child.wait_ready()

@@ -1,6 +1,7 @@
 """The demo: opens requests on a cluster as any client would, and measures what the testbed got."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ DEFAULT_TOPOLOGY = Path(__file__).with_name("demo.yaml")
 
 _SAMPLE_S = 0.25
 _PATIENCE_S = 300.0
-_FILL_TICKS = 100
+_FILL_TICKS = 75
 """Queues fill and pacing settles in this many ticks."""
 
 
@@ -58,6 +59,8 @@ class Demo:
         self._cluster, self._client, self._testbed = cluster, client, testbed
         self._fill_s = _FILL_TICKS * tick_s
         self._ids: list[str] = []
+        self.speed = 1.0
+        """Of the testbed's time, during the last measurement."""
 
     async def open(self, requests: Sequence[Ends]) -> list[RequestStatus]:
         """Return once each runs on its final plan."""
@@ -88,7 +91,7 @@ class Demo:
         while (start := await self._testbed.read()).time_s < filled_s:
             await self._pause()
         planned = [(0.0, 0.0, 0.0) for _ in self._ids]
-        elapsed_s = 0.0
+        elapsed_s, started_s = 0.0, time.monotonic()
         figures: list[Figures] = []
         while elapsed_s < seconds:
             await self._pause()
@@ -119,6 +122,7 @@ class Demo:
                         reason=status.reason,
                     )
                 )
+            self.speed = round(min(1.0, elapsed_s / (time.monotonic() - started_s)), 3)
             show(elapsed_s, figures)
         return figures
 

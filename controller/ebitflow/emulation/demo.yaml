@@ -1,4 +1,6 @@
 # The demo's network: two routes of four hops, and three rungs between them. The lengths are made up.
+hardware:
+  tick_s: 0.04  # half the usual number of calls, so that two cores run it in real time
 nodes:
   - {name: Delft, position: [4.36, 52.01]}
   - {name: Amsterdam, position: [4.90, 52.37]}

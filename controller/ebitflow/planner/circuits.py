@@ -123,7 +123,7 @@ def _prepare(topology: Topology, step: Step) -> tuple[_Circuit, dict[str, int]]:
 
 def _exactly(circuit: stim.Circuit) -> Floats:
     """How often each pattern of detectors fires, from Stim's analysis of the circuit's errors."""
-    chances = (_PATTERNS == 0).astype(float)
+    chances: Floats = (_PATTERNS == 0).astype(float)
     for error in circuit.detector_error_model():
         if error.type == "error":
             p, flips = error.args_copy()[0], sum(1 << d.val for d in error.targets_copy())
@@ -150,8 +150,7 @@ def _responses(text: str, shots: int, seed: int) -> Floats:
         )
         flips = stim.Circuit(certain).compile_detector_sampler().sample(1, bit_packed=True)[0, 0]
         responses.append(noise[:, [pattern ^ flips for pattern in _PASSED]])
-    stacked: Floats = np.stack(responses, axis=1)
-    return stacked
+    return np.stack(responses, axis=1)
 
 
 def sample_steps(

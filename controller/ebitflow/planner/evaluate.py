@@ -19,7 +19,7 @@ from ebitflow.topology.model import Topology
 
 CYCLE_TICKS = {"generate": 3, "swap": 2, "purify": 3}
 """Agent ticks from the start of a step until the credit for its pair is back."""
-MEMORY_MARGIN = 1.5
+MEMORY_MARGIN = 1.4
 """Memory is reserved for this multiple of the cycle, since pairs also wait for each other."""
 _MAX_REMEMBERED = 100_000
 

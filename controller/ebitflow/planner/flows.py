@@ -11,8 +11,11 @@ from dataclasses import dataclass
 from ebitflow.planner.evaluate import CYCLE_TICKS, Evaluator
 from ebitflow.planner.steps import Step, walk
 
-_WAITING_SHARE = 0.6
-"""The part of t_cut that the queues along one branch of a protocol may use up together."""
+_WAITING_SHARE = 0.35
+"""The part of t_cut that the queues along one branch of a protocol may use up together.
+
+With more, the pairs that waited longest expire before a slow partner arrives.
+"""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,44 @@
+"""The testbed's time, which can slow down so that the agents on this machine keep up."""
+
+from collections.abc import Callable
+
+from ebitflow_agent.testbed.spec import NetworkSpec
+
+SLOWEST = 1e-4
+
+_SLOWEST_UNASKED = 0.02
+_PERIOD_S = 0.25
+# The share of ticks that agents may miss: queues make up for many, but small memories hold none.
+_TOLERATED_MISSES, _TOLERATED_WITH_LIMITED_MEMORY = 0.15, 0.03
+
+
+class Clock:
+    def __init__(
+        self, wall_s: Callable[[], float], start_s: float, spec: NetworkSpec, speed: float | None
+    ) -> None:
+        """With no `speed` it is real time for as long as the agents keep up."""
+        self.speed = speed or 1.0
+        self._is_fixed = speed is not None
+        self._wall_s, self._tick_s = wall_s, spec.tick_s
+        is_limited = any(node.memory_qubits is not None for node in spec.nodes.values())
+        self._tolerated = _TOLERATED_WITH_LIMITED_MEMORY if is_limited else _TOLERATED_MISSES
+        self._origin_s, self._started_s = start_s, wall_s()
+        self._misses = self._calls = 0
+
+    def now_s(self) -> float:
+        return self._origin_s + (self._wall_s() - self._started_s) * self.speed
+
+    def note_call(self, gap_s: float | None) -> None:
+        """`gap_s` is the time since the node's last call, or None if it has no steps to run."""
+        if self._is_fixed:
+            return
+        if gap_s is not None:
+            self._misses += gap_s > 1.6 * self._tick_s
+            self._calls += 1
+        if self._wall_s() - self._started_s < _PERIOD_S:
+            return
+        missed = self._misses / max(self._calls, 1)
+        factor = 1.05 if missed <= self._tolerated else max(0.75, 1 - missed / 2)
+        self._origin_s, self._started_s = self.now_s(), self._wall_s()
+        self.speed = min(1.0, max(_SLOWEST_UNASKED, self.speed * factor))
+        self._misses = self._calls = 0
