@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROTO_OUT ?= protos
 
-.PHONY: install demo test lint protos
+.PHONY: install demo test lint protos partition soak
 
 install: .venv/installed
 
@@ -17,6 +17,12 @@ demo: install
 
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile
+
+partition: install
+	$(BIN)/python scripts/partition.py
+
+soak: install
+	$(BIN)/python scripts/soak.py
 
 lint: install
 	$(BIN)/ruff check .

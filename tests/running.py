@@ -1,19 +1,16 @@
 """Runs commands and services for tests, and waits on conditions."""
 
-import contextlib
-import os
-import shutil
-import socket
 import subprocess
 import time
 
 import pytest
 
+from ebitflow import ServiceError
 from ebitflow.client.blocking import _run
+from ebitflow.emulation.mosquitto import MOSQUITTO
 from ebitflow.emulation.processes import EBITFLOW
 from ebitflow_agent.testbed.remote import RemoteTestbed
 
-MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")
 
 
@@ -43,32 +40,15 @@ def links_of(status):
     return {link for protocol in status.protocols for link in protocol.links}
 
 
+def answers(client):
+    try:
+        return client.network()
+    except ServiceError:
+        return None
+
+
 def all_up(client):
     until(lambda: all(node.state == "up" for node in client.network().nodes))
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as claim:
-        return claim.getsockname()[1]
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-@contextlib.contextmanager
-def mosquitto(folder, port, config="allow_anonymous true\n"):
-    path = folder / "mosquitto.conf"
-    user = "user root\n" if os.geteuid() == 0 else ""
-    path.write_text(f"{user}listener {port} 127.0.0.1\n{config}")
-    process = subprocess.Popen([MOSQUITTO, "-c", path], stderr=subprocess.DEVNULL)
-    try:
-        until(lambda: is_listening(port))
-        yield process
-    finally:
-        process.terminate()
-        process.wait()
 
 
 class Lab:

@@ -65,7 +65,9 @@ class Credentials:
             context = ssl.create_default_context(purpose, cafile=self.ca)
             context.load_cert_chain(self.cert, self.key)
         except ssl.SSLError as error:
-            raise InputError(f"{self.folder}: the certificate or key is unusable: {error}") from None
+            raise InputError(
+                f"{self.folder}: the certificate or key is unusable: {error}"
+            ) from None
         context.verify_mode = ssl.CERT_REQUIRED
         return context
 

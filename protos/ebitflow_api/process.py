@@ -3,10 +3,12 @@
 import asyncio
 import json
 import logging
+import os
+import resource
 import signal
 import sys
 from collections.abc import Mapping
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from typing import Protocol
 
 import structlog
@@ -16,6 +18,16 @@ class Service(Protocol):
     @property
     def addresses(self) -> Mapping[str, str]:
         """Where it listens, by purpose."""
+
+
+class _Stderr:
+    """A full disk must cost log lines, not the service."""
+
+    def msg(self, line: str) -> None:
+        with suppress(OSError):
+            os.write(2, line.encode(errors="replace") + b"\n")
+
+    debug = info = warning = error = critical = msg
 
 
 def configure_logs(level: int = logging.INFO) -> None:
@@ -33,8 +45,15 @@ def configure_logs(level: int = logging.INFO) -> None:
             renderer,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
+        logger_factory=lambda *names: _Stderr(),
     )
+
+
+def allow_many_files() -> None:
+    """The usual soft limit of 1,024 is fewer sockets than a large network has agents."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
 
 
 def serve(service: AbstractAsyncContextManager[Service]) -> None:
@@ -66,4 +85,5 @@ def serve(service: AbstractAsyncContextManager[Service]) -> None:
                 raise
 
     configure_logs()
+    allow_many_files()
     asyncio.run(run())

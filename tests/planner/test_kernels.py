@@ -61,7 +61,7 @@ def plain_best_ratio(fidelities, prices):
 
 @pytest.mark.parametrize("prices", [(0.05, 0.07, 0.04), (0.03, 0.09, 0.04)])
 def test_the_priced_dps_agree_with_the_plain_one(prices):
-    topology, ends = network("AB BC CD", fidelity=0.95), "AD"
+    topology, ends = network("AB BC CD", fidelity=0.975), "AD"
     evaluator, where = Evaluator(topology, "werner"), along(topology, topology.nodes)
     expected = plain_best_ratio([link.fidelity for link in where.links], prices)
     by_link = dict(zip(topology.links, prices, strict=True))

@@ -16,6 +16,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from ebitflow import AsyncClient, Client, InputError, NotFoundError, ServiceError
 from ebitflow.emulation.cluster import Cluster
+from ebitflow.emulation.mosquitto import free_port, run_mosquitto
 from ebitflow.emulation.processes import stop
 from ebitflow_api.address import split
 from ebitflow_api.v1.telemetry import report_topic
@@ -24,9 +25,7 @@ from running import (
     Lab,
     all_up,
     ebitflow,
-    free_port,
     links_of,
-    mosquitto,
     needs_mosquitto,
     settled,
     status_when,
@@ -69,11 +68,10 @@ def test_a_request_yields_pairs_as_planned_and_follows_a_cut(cluster, client):
 
 
 @needs_mosquitto
-def test_the_same_through_mosquitto(tmp_path):
-    port = free_port()
+def test_the_same_through_mosquitto():
     with (
-        mosquitto(tmp_path, port),
-        Cluster(SQUARE, broker=f"127.0.0.1:{port}", report_s=0.25) as cluster,
+        run_mosquitto() as broker,
+        Cluster(SQUARE, broker=broker, report_s=0.25) as cluster,
         Client(cluster.address("controller")) as client,
     ):
         check_delivery(cluster, client)

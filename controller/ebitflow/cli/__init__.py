@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ebitflow.cli import demo, deployment, planning, requests, services
+from ebitflow.cli import demo, deployment, planning, requests, research, services
 from ebitflow_api.errors import InputError, ServiceError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (demo, deployment, planning, requests, services):
+for group in (demo, deployment, planning, requests, research, services):
     app.add_typer(group.app)
 
 
@@ -60,3 +60,8 @@ def main() -> None:
     except (InputError, ServiceError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
+        sys.exit(2)

@@ -31,7 +31,7 @@ def plan_text(plan: Plan) -> str:
             link.link,
             figure(link.rate_hz),
             f"{link.used_hz / link.rate_hz:.0%}",
-            f"{link.price_bits:.3g}",
+            figure(link.price_bits),
         )
         for link in plan.links
     )

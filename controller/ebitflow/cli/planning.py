@@ -20,13 +20,16 @@ def plan(
     topology: options.TopologySource,
     source: options.Source,
     destination: options.Destination,
-    strategy: Annotated[str, Option(help="optimal or code.")] = "optimal",
+    strategy: Annotated[
+        str, Option(help="optimal, code, or a baseline: ec-lp, rate-lp, rate-dp.")
+    ] = "optimal",
     state_model: options.StateModel = None,
     profile: options.Profile = None,
     default_length_km: options.DefaultLength = None,
     paths: Annotated[int, Option(help="N: how many shortest paths CODE tries.")] = 10,
     top: Annotated[int, Option(help="K: how many of those it keeps.")] = 3,
     resolution: Annotated[int, Option(help="Its fidelity buckets on [0.5, 1].")] = 100,
+    fidelity_floor: Annotated[float, Option(help="For rate-lp and rate-dp.")] = 0.87,
     effort: Annotated[float, Option(help="Scales the work that optimal may do.")] = 1.0,
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="Stop optimal with its best plan so far.")
@@ -61,6 +64,7 @@ def plan(
         paths=paths,
         top=top,
         resolution=resolution,
+        fidelity_floor=fidelity_floor,
         effort=effort,
         time_limit_s=time_limit,
         stop=stop,

@@ -82,7 +82,7 @@ def _switch(value: object, key: str, place: str) -> bool:
 _SEARCH: dict[str, _Reader] = {
     "strategy": _choice(LIVE_STRATEGIES),
     "state_model": _choice(STATE_MODELS),
-    **{key: _number(allowed) for key, allowed in SEARCH_FIGURES.items()},
+    **{key: _number(allowed) for key, allowed in SEARCH_FIGURES.items() if key != "fidelity_floor"},
 }
 _READERS: dict[str, _Reader] = {
     "topology": _text,

@@ -16,12 +16,12 @@ from ebitflow.daemon.agent_api import AgentApi
 from ebitflow.daemon.client_api import ClientApi
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.desk import Desk, read_topology
-from ebitflow.daemon.http import serving_http
 from ebitflow.daemon.hub import Hub
 from ebitflow.daemon.intake import Intake
 from ebitflow.daemon.loops import InnerLoop, keep_deadlines, search_forever
 from ebitflow.daemon.store import Store
 from ebitflow.daemon.threads import Lane
+from ebitflow.daemon.web import serving_http
 from ebitflow.planner.strategies import first_search, warm_up
 from ebitflow.workers import Workers
 from ebitflow_api import mqtt, rpc, tasks

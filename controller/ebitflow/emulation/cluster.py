@@ -34,9 +34,12 @@ class Cluster:
         certificates: Path | None = None,
         broker: str | None = None,
         max_agent_processes: int = 64,
-        controller_program: Sequence[str] = EBITFLOW,
+        programs: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        """`settings` go into the controller's config. Without `broker`, one is started."""
+        """`settings` go into the controller's config. Without `broker`, one is started.
+
+        `programs` stand in for the ebitflow command, by service or node.
+        """
         self._topology, self._settings = topology, settings or {}
         self._testbed_flags = [
             f"--{key}={value}"
@@ -46,7 +49,7 @@ class Cluster:
         self._report_s = report_s or min(10.0, max(0.5, len(topology.nodes) / 20))
         self._certificates = certificates
         self._per_process = math.ceil(len(topology.nodes) / max_agent_processes)
-        self._controller_program = controller_program
+        self._programs = programs or {}
         self._addresses = {"broker": broker} if broker else {}
         self.services: dict[str, Child] = {}
         self.agents: dict[str, Child] = {}
@@ -85,13 +88,15 @@ class Cluster:
                 raise child.failure(f"ended with status {child.process.returncode}")
 
     def _tls_flags(self, identity: Identity) -> list[str]:
-        return ["--tls", str(self._certificates / identity.common_name)] if self._certificates else []
+        return (
+            ["--tls", str(self._certificates / identity.common_name)] if self._certificates else []
+        )
 
     def start(self, *names: str) -> None:
         """Start services, or start them again at the addresses that they had."""
         stop(self.services[name] for name in names if name in self.services)
         for name in names:
-            arguments, program = [name, "--listen", self._addresses.get(name, _FREE_PORT)], EBITFLOW
+            arguments = [name, "--listen", self._addresses.get(name, _FREE_PORT)]
             if name != "broker":
                 arguments += [str(self.topology_file), "--broker", self.address("broker")]
                 arguments += self._tls_flags(Identity(name))
@@ -105,12 +110,12 @@ class Cluster:
             self.services[name] = Child(
                 arguments,
                 self.folder / f"{name}.log",
-                self._controller_program if name == "controller" else program,
+                self._programs.get(name, EBITFLOW),
             )
         for name in names:
             self._addresses |= self.services[name].wait_ready()
 
-    def start_agents(self, *nodes: str, program: Sequence[str] = EBITFLOW) -> None:
+    def start_agents(self, *nodes: str) -> None:
         stop({self.agents[node] for node in nodes if node in self.agents})
         flags = ["--controller", self.address("controller"), "--broker", self.address("broker")]
         flags += ["--option", f"testbed={self.address('testbed')}"]
@@ -119,6 +124,7 @@ class Cluster:
             group = nodes[first : first + self._per_process]
             log = self.folder / f"agent-{token(group[0])}.log"
             tls = self._tls_flags(Identity.of("node", group[0]))
+            program = self._programs.get(group[0], EBITFLOW)
             child = Child(["agent", *flags, *tls, "--", *group], log, program)
             self.agents |= dict.fromkeys(group, child)
         for child in {self.agents[node] for node in nodes}:

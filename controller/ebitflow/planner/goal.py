@@ -38,6 +38,8 @@ class Search:
     """The paper's K."""
     resolution: int = 100
     """The number of fidelity buckets on [0.5, 1]."""
+    fidelity_floor: float = 0.87
+    """The paper's f_LB, for the two baselines that maximise the rate."""
     effort: float = 1.0
     """Scales the work that `optimal` may do."""
     time_limit_s: float = math.inf

@@ -49,6 +49,8 @@ def fit_memories(
             later = sum(claim.get(resource, 0.0) for claim in claims.values())
             mine = own.get(resource, 0.0)
             budget[resource] = left[resource] * (mine / (mine + later) if later else 1.0)
+            if isinstance(resource, Memory):
+                budget[resource] = round(budget[resource])
         packed[key] = packer.pack(mixes[key], pools[key], budget, caps[key]) or packer.smallest(
             pools[key], budget, left, total(mixes[key])
         )

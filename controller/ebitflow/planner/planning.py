@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.allocation import Allocator
+from ebitflow.planner.baselines.run import run_baseline
 from ebitflow.planner.bound import upper_bound
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.fairness import Demand
@@ -17,7 +18,7 @@ from ebitflow.planner.reasons import why_nothing
 from ebitflow.planner.resources import Mix, loads, total
 from ebitflow.planner.result import LinkLoad, Plan, Protocol
 from ebitflow.planner.steps import routes, walk
-from ebitflow.planner.strategies import find_protocols, make_search, warm_up
+from ebitflow.planner.strategies import BASELINES, find_protocols, make_search, warm_up
 from ebitflow.topology.model import Topology
 
 _NUDGE = 1e-3
@@ -33,6 +34,7 @@ def plan(
     paths: int = 10,
     top: int = 3,
     resolution: int = 100,
+    fidelity_floor: float = 0.87,
     effort: float = 1.0,
     time_limit_s: float | None = None,
     stop: threading.Event | None = None,
@@ -43,6 +45,7 @@ def plan(
     `state_model` is "werner" or "bell-diagonal"; the default is the latter for "optimal" only.
     `paths`, `top` and `resolution` are CODE's N, K and fidelity buckets. `effort` scales the work
     of "optimal", which returns its best plan so far at `time_limit_s` or when `stop` is set.
+    `fidelity_floor` is for the baselines "rate-dp" and "rate-lp"; the third is "ec-lp".
     `bound` asks for a proven upper bound, which only Werner plans have.
     """
     search = make_search(
@@ -51,6 +54,7 @@ def plan(
         paths=paths,
         top=top,
         resolution=resolution,
+        fidelity_floor=fidelity_floor,
         effort=effort,
         time_limit_s=time_limit_s,
     )
@@ -66,31 +70,25 @@ def plan(
 
 def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
     warm_up(search)
-    started_s = time.perf_counter()
     evaluator = Evaluator(topology, search.state_model)
-    pool = Pool(evaluator, goal, find_protocols(evaluator, goal, search).protocols)
-    searched_s = time.perf_counter()
-    allocator, demands = Allocator("total"), [Demand("", pool)]
-    mix = allocator.solve(evaluator, demands)[""]
-    solved_s = time.perf_counter()
-
-    def price_bits(link_id: str) -> float:
-        """Measured by a nudge. Where links tie for the bottleneck, a dual overstates the gain."""
-        link = topology.links[link_id]
-        faster = replace(link, rate_hz=link.rate_hz * (1 + _NUDGE))
-        nudged = replace(topology, links={**topology.links, link_id: faster})
-        gain = total(allocator.solve(Evaluator(nudged, search.state_model), demands)[""]) - total(
-            mix
-        )
-        return gain / (link.rate_hz * _NUDGE) if gain > 1e-9 * total(mix) else 0.0
-
-    priced = set(allocator.prices)
+    if search.strategy in BASELINES:
+        mix, outer_s, inner_s = next(run_baseline(topology, goal, search, [search.fidelity_floor]))
+        pool, prices = Pool(evaluator, goal, ()), None
+    else:
+        started_s = time.perf_counter()
+        pool = Pool(evaluator, goal, find_protocols(evaluator, goal, search).protocols)
+        outer_s, allocator = time.perf_counter() - started_s, Allocator("total")
+        mix = allocator.solve(evaluator, [Demand("", pool)])[""]
+        inner_s = time.perf_counter() - started_s - outer_s
+        prices = _prices(evaluator, allocator, pool, total(mix))
     links = [
-        LinkLoad(key, topology.links[key].rate_hz, load, price_bits(key) if key in priced else 0.0)
+        LinkLoad(
+            key, topology.links[key].rate_hz, load, None if prices is None else prices.get(key, 0.0)
+        )
         for key, load in loads(mix).items()
         if isinstance(key, str)
     ]
-    protocols = protocols_of(mix, goal.source)
+    protocols = _protocols_of(mix, goal.source)
     edges = edges_of(evaluator, [("", p.step, p.rate_hz) for p in protocols])
     return Plan(
         source=goal.source,
@@ -102,17 +100,31 @@ def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
         limit_bps=limit_bps(topology, goal.source, goal.destination),
         protocols=protocols,
         links=tuple(
-            sorted(links, key=lambda link: (-link.price_bits, -link.used_hz / link.rate_hz))
+            sorted(links, key=lambda link: (-(link.price_bits or 0), -link.used_hz / link.rate_hz))
         ),
         fidelities={s.id: evaluator.known(s).state[0] for s in walk(p.step for p in protocols)},
         memory_qubits=dict(sorted(qubits_needed(edges).items())),
-        outer_s=searched_s - started_s,
-        inner_s=solved_s - searched_s,
+        outer_s=outer_s,
+        inner_s=inner_s,
         reason=None if mix else why_nothing(evaluator, goal, pool),
     )
 
 
-def protocols_of(mix: Mix, source: str) -> tuple[Protocol, ...]:
+def _prices(
+    evaluator: Evaluator, allocator: Allocator, pool: Pool, value: float
+) -> dict[str, float]:
+    """Measured by a nudge. Where links tie for the bottleneck, a dual overstates the gain."""
+    topology, prices = evaluator.topology, {}
+    for key in [key for key in allocator.prices if isinstance(key, str)]:
+        link = topology.links[key]
+        faster = replace(link, rate_hz=link.rate_hz * (1 + _NUDGE))
+        nudged = evaluator.with_rates(replace(topology, links={**topology.links, key: faster}))
+        gain = total(allocator.solve(nudged, [Demand("", pool)])[""]) - value
+        prices[key] = gain / (link.rate_hz * _NUDGE) if gain > 1e-9 * value else 0.0
+    return prices
+
+
+def _protocols_of(mix: Mix, source: str) -> tuple[Protocol, ...]:
     protocols = [
         Protocol(
             column.step,

@@ -30,8 +30,8 @@ class LinkLoad:
     link: str
     rate_hz: float
     used_hz: float
-    price_bits: float
-    """The gain in bit/s from one more pair per second on this link alone."""
+    price_bits: float | None
+    """The gain in bit/s from one more pair per second on this link alone. None for baselines."""
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,18 @@ from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
 from ebitflow.topology.draft import build
 from ebitflow.topology.native import read_native
+from ebitflow_api.errors import InputError
 
 LIVE_STRATEGIES = ("optimal", "code")
 """Those that the controller can run. The first is the default."""
-STRATEGIES = LIVE_STRATEGIES
+BASELINES = ("ec-lp", "rate-lp", "rate-dp")
+STRATEGIES = LIVE_STRATEGIES + BASELINES
 
 SEARCH_FIGURES = {
     "paths": Range(1, 1000, whole=True),
     "top": Range(1, 1000, whole=True),
     "resolution": Range(2, 10_000, whole=True),
+    "fidelity_floor": Range(0.5, 1),
     "effort": Range(0.01, 1000),
     "time_limit_s": Range(0, math.inf, "a number of seconds"),
 }
@@ -34,6 +37,8 @@ def make_search(
     strategy = fields.choice(strategy, "strategy", STRATEGIES)
     usual = "bell-diagonal" if strategy == "optimal" else "werner"
     model = fields.choice(state_model or usual, "state model", STATE_MODELS)
+    if strategy in BASELINES and model != "werner":
+        raise InputError(f"{strategy} knows only the werner state model")
     return Search(strategy, model, **fields.numbers(figures, SEARCH_FIGURES, ""))
 
 
@@ -63,7 +68,13 @@ def find_protocols(
 def _warm_up(strategy: str, state_model: StateModel) -> None:
     links = [{"a": a, "b": b, "length_km": 10} for a, b in ("AB", "BC")]
     evaluator = Evaluator(build(read_native({"links": links}, "warm-up"), None, None), state_model)
-    find_protocols(evaluator, Goal("A", "C"), Search(strategy, state_model, effort=0.01))
+    goal, search = Goal("A", "C"), Search(strategy, state_model, effort=0.01)
+    if strategy in BASELINES:
+        from ebitflow.planner.baselines.run import run_baseline
+
+        next(run_baseline(evaluator.topology, goal, search, [0.5]))
+    else:
+        find_protocols(evaluator, goal, search)
 
 
 def warm_up(search: Search) -> None:

@@ -1,0 +1,1 @@
+"""The speed targets, measured. docs/benchmarks.md gives each method."""

@@ -1,0 +1,72 @@
+"""The network and its requests as Prometheus metrics."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ebitflow_api.v1 import controller_pb2 as pb
+
+_NODE_STATES = ("up", "down", "suspended", "drained")
+_LINK_FIGURES = {
+    "rate_hz": "Estimated pairs per second",
+    "fidelity": "Estimated fidelity",
+    "used_hz": "Pairs per second that the plan uses",
+}
+_REQUEST_FIGURES = {
+    "planned_bps": "Private bits per second that the plan promises",
+    "planned_rate_hz": "Pairs per second that the plan promises",
+    "delivered_bps": "Private bits per second by the audits of true errors",
+    "guarantee_broken": "1 while its guaranteed rate is not met",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot(Collector):
+    """Holds copies, so it can be rendered off the event loop."""
+
+    network: pb.NetworkStatus
+    requests: Sequence[pb.RequestStatus]
+
+    def collect(self) -> Iterator[Metric]:
+        network = self.network
+        yield GaugeMetricFamily("ebitflow_epoch", "The last committed epoch", network.epoch)
+        yield GaugeMetricFamily("ebitflow_broker_connected", "1 or 0", network.broker_connected)
+        yield GaugeMetricFamily("ebitflow_open_requests", "How many are open", len(self.requests))
+        yield CounterMetricFamily(
+            "ebitflow_telemetry_dropped", "Malformed, late or repeated", network.dropped_telemetry
+        )
+        states = GaugeMetricFamily(
+            "ebitflow_agent_state", "1 for its state", labels=["node", "state"]
+        )
+        for node in network.nodes:
+            for state in _NODE_STATES:
+                states.add_metric([node.name, state], node.state == state)
+        yield states
+        dark = GaugeMetricFamily("ebitflow_link_down", "1 if measured as unusable", labels=["link"])
+        for link in network.links:
+            dark.add_metric([link.id], link.state == "down")
+        yield dark
+        for figure, text in _LINK_FIGURES.items():
+            family = GaugeMetricFamily(f"ebitflow_link_{figure}", text, labels=["link"])
+            for link in network.links:
+                family.add_metric([link.id], getattr(link, figure))
+            yield family
+        yield from self._request_metrics()
+
+    def _request_metrics(self) -> Iterator[Metric]:
+        names = ["request", "source", "destination"]
+        labelled = [([r.id, r.terms.source, r.terms.destination], r) for r in self.requests]
+        for figure, text in _REQUEST_FIGURES.items():
+            family = GaugeMetricFamily(f"ebitflow_request_{figure}", text, labels=names)
+            for labels, request in labelled:
+                if figure != "delivered_bps" or request.HasField("delivered_bps"):
+                    family.add_metric(labels, getattr(request, figure))
+            yield family
+        pairs = CounterMetricFamily(
+            "ebitflow_request_delivered_pairs", "By the agents", labels=names
+        )
+        for labels, request in labelled:
+            pairs.add_metric(labels, request.delivered_pairs)
+        yield pairs

@@ -1,0 +1,1 @@
+"""Writes what an operator needs to deploy a network."""

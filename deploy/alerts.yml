@@ -1,0 +1,39 @@
+groups:
+  - name: ebitflow
+    rules:
+      - alert: ControllerDown
+        expr: up{job="ebitflow"} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "The controller is down. Agents run their last schedules."}
+      - alert: GuaranteeBroken
+        expr: ebitflow_request_guarantee_broken == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "Request {{ $labels.request }} gets less than its guarantee."}
+      - alert: BrokerLost
+        expr: ebitflow_broker_connected == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "No telemetry arrives, so plans rest on old estimates."}
+      - alert: AgentUnusable
+        expr: ebitflow_agent_state{state=~"down|suspended"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Node {{ $labels.node }} is {{ $labels.state }}."}
+      - alert: LinkDown
+        expr: ebitflow_link_down == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Link {{ $labels.link }} gives no usable pairs."}
+      - alert: DeliveryBehindPlan
+        expr: >-
+          rate(ebitflow_request_delivered_pairs_total[5m])
+          < 0.8 * avg_over_time(ebitflow_request_planned_rate_hz[5m])
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Request {{ $labels.request }} gets under 80 % of its planned pairs."}
+      - alert: SolvesOverrun
+        expr: increase(ebitflow_solve_overruns_total[10m]) > 3
+        labels: {severity: warning}
+        annotations: {summary: "The inner loop does not keep up."}
