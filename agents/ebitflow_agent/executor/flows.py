@@ -23,6 +23,7 @@ class LiveFlow:
         self.id = spec.id
         self.maker = spec.maker
         self.is_queued_here = spec.use == "step" and spec.taker == node
+        self.is_twirled = spec.twirl
         self.is_paced = spec.use != "step"
         self.other_end = spec.ends[spec.ends[0] == node]
         suffix = "_CONJUGATE" if spec.ends[0] == node else ""
@@ -50,6 +51,9 @@ class LiveFlow:
         rate_hz = self.spec.rate_hz
         self.tokens = min(self.tokens + rate_hz * elapsed_s, 2 + rate_hz * _BURST_S)
 
+    def room(self) -> int:
+        return int(self.tokens) if self.tokens < self.credits else max(0, self.credits)
+
     def refund(self) -> None:
         """Undo the taking of a pair that then failed to be made."""
         self.credits += 1
@@ -67,39 +71,37 @@ class LiveStep:
 
     def room(self) -> int:
         """How many pairs the outputs can take now."""
-        room = 0
-        for flow in self.outputs:
-            if flow.credits > 0:
-                room += flow.credits if flow.credits <= flow.tokens else int(flow.tokens)
-        return room
+        return sum([flow.room() for flow in self.outputs])
 
     def assign(self, count: int) -> list[LiveFlow]:
         """Choose the flows for up to `count` pairs by weighted turns, and take their credits."""
         outputs = self.outputs
         if len(outputs) == 1:
             flow = outputs[0]
-            count = min(count, self.room())
+            count = min(count, flow.room())
             flow.credits -= count
             flow.tokens -= count
             return [flow] * count
-        ready = [flow for flow in outputs if flow.credits > 0 and flow.tokens >= 1]
-        earliest_s = self._clock_s - _CATCH_UP_S
-        for flow in ready:
-            if flow.due_s < earliest_s:
-                flow.due_s = earliest_s
-        chosen: list[LiveFlow] = []
-        while count and ready:
-            flow = ready[0]
-            for other in ready:
-                if other.due_s < flow.due_s:
-                    flow = other
-            if flow.due_s > self._clock_s:
-                self._clock_s = flow.due_s
+        turns: list[tuple[float, int]] = []
+        earliest_s, rooms = self._clock_s - _CATCH_UP_S, [min(flow.room(), count) for flow in outputs]
+        if sum(rooms) <= count:
+            # There is enough for all, so no turns are needed and nobody falls behind.
+            chosen = []
+            for flow, room in zip(outputs, rooms, strict=True):
+                flow.credits -= room
+                flow.tokens -= room
+                chosen += [flow] * room
+            return chosen
+        for index, (flow, room) in enumerate(zip(outputs, rooms, strict=True)):
+            if room:
+                due_s = flow.due_s = max(flow.due_s, earliest_s)
+                period_s = flow.period_s
+                turns += [(due_s + turn * period_s, index) for turn in range(room)]
+        turns.sort()
+        self._clock_s = max(self._clock_s, turns[count - 1][0])
+        chosen = [outputs[index] for _, index in turns[:count]]
+        for flow in chosen:
             flow.due_s += flow.period_s
             flow.credits -= 1
             flow.tokens -= 1
-            if flow.credits <= 0 or flow.tokens < 1:
-                ready.remove(flow)
-            chosen.append(flow)
-            count -= 1
         return chosen

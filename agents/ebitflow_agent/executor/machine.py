@@ -3,7 +3,7 @@
 import hashlib
 import random
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,6 +18,13 @@ from ebitflow_api.v1.telemetry import LinkReport
 
 _BASES = tuple(Basis)
 _CORRECTIONS = {int(gate): gate for gate in (Gate.X, Gate.Y, Gate.Z)}
+
+_Entry = tuple[LiveFlow, int, int, int, int]
+"""A new pair's flow, id, qubit here, birth in microseconds and twirl."""
+_Started = tuple[LiveStep, list[tuple[int, int, LiveFlow, int, int]]]
+"""A step's attempts: the two input pairs, and the output's flow, birth and qubit here."""
+_Answer = tuple[str, Purify, int]
+"""A purification's leader, its message and the kept qubit."""
 
 
 @dataclass(slots=True)
@@ -39,7 +46,8 @@ class Executor:
         output = executor.finish(device.execute(batch))
 
     Every step ends the ids of its inputs and gives its output a new one. So a message can act at
-    most once, and only on the pair that its sender meant.
+    most once, and only on the pair that its sender meant. Methods take whole lists of pairs,
+    because a call for each would cost as much as the work.
     """
 
     def __init__(self, node: str, rng: random.Random) -> None:
@@ -53,7 +61,7 @@ class Executor:
         self._gauges: dict[str, Gauge] = {}
         # By pair: what this node made and still waits to hear of.
         self._lent: dict[int, LiveFlow] = {}
-        self._unjudged: dict[int, tuple[LiveFlow, int, int, int]] = {}
+        self._unjudged: dict[int, _Entry] = {}
         self._probes: dict[int, tuple[Gauge, int | None]] = {}
         self._heard_probes: list[tuple[int, int]] = []
         self._swept_id, self._swept_s, self._swept_epoch = self._last_id, 0.0, 0
@@ -62,9 +70,9 @@ class Executor:
         self._outbox: defaultdict[str, Outcomes] = defaultdict(Outcomes)
         self._delivered: list[tuple[int, Flow]] = []
         # What each operation of the batch is for, in its order. Answers precede leads.
-        self._swapping: list[tuple[LiveStep, int, int, LiveFlow, int]] = []
-        self._answering: list[tuple[str, Purify, int]] = []
-        self._leading: list[tuple[int, int, LiveFlow, int, int]] = []
+        self._swapping: list[_Started] = []
+        self._answering: list[_Answer] = []
+        self._leading: list[_Started] = []
         self._measuring: list[tuple[int, LiveFlow]] = []
 
     def begin(self, now_s: float, inbox: Iterable[tuple[str, Outcomes]]) -> Batch:
@@ -96,12 +104,13 @@ class Executor:
         if result is None:
             # Whatever the batch touched is written off: sweeps reclaim it at every node.
             delivered = []
-            for flow in [swap[3] for swap in swapping] + [lead[2] for lead in leading]:
-                flow.refund()
+            for _, started in swapping + leading:
+                for attempt in started:
+                    attempt[2].refund()
         else:
-            self._finish_swaps(swapping, result.swaps)
-            self._finish_answers(answering, result.purifications[: len(answering)])
-            self._finish_leads(leading, result.purifications[len(answering) :])
+            self._finish_swaps(swapping, iter(result.swaps))
+            self._finish_answers(answering, purified := iter(result.purifications))
+            self._finish_leads(leading, purified)
             self._finish_probes(measuring, result.measurements)
             for herald in result.heralds:
                 self._take_herald(herald)
@@ -121,45 +130,49 @@ class Executor:
         return self._gauges[link]
 
     def _read(self, peer: str, outcomes: Outcomes) -> None:
-        for pair, agreed in outcomes.verdicts:
-            self._take_verdict(pair, agreed)
-        for made in outcomes.made:
-            self._rename(peer, made)
-        for purify in outcomes.purify:
-            self._join_purification(peer, purify)
+        self._take_verdicts(outcomes.verdicts)
+        self._rename(peer, outcomes.made)
+        self._join_purifications(peer, outcomes.purify)
         self._heard_probes += outcomes.probes
         for pair in outcomes.drops:
             self._release(pair)
-        for pair in outcomes.credits:
-            if flow := self._lent.pop(pair, None):
+        self._take_credits(outcomes.credits)
+
+    def _take_credits(self, pairs: Iterable[int]) -> None:
+        lent = self._lent
+        for pair in pairs:
+            if (flow := lent.pop(pair, None)) is not None:
                 flow.credits += 1
 
-    def _rename(self, maker: str, made: Made) -> None:
-        old, pair, flow_id, born_us, twirl, correction = made
-        qubit = self._qubits.pop(old, None)
-        if qubit is None:
-            self._holdings.park(old, self._rename, maker, made)
-            return
-        flow = self.program.flows.get(flow_id)
-        if flow is None or flow.maker != maker:
-            self._batch.releases.append(qubit)
-            return
-        if correction:
-            self._batch.gates.append((qubit, _CORRECTIONS[correction]))
-        self._enter(flow, pair, qubit, born_us, twirl)
+    def _rename(self, maker: str, rows: Iterable[Made]) -> None:
+        qubits, flows, entries = self._qubits, self.program.flows, []
+        for row in rows:
+            old, pair, flow_id, born_us, twirl, correction = row
+            qubit, flow = qubits.pop(old, None), flows.get(flow_id)
+            if qubit is None:
+                self._holdings.park(old, self._rename, maker, [row])
+            elif flow is None or flow.maker != maker:
+                self._batch.releases.append(qubit)
+            else:
+                if correction:
+                    self._batch.gates.append((qubit, _CORRECTIONS[correction]))
+                entries.append((flow, pair, qubit, born_us, twirl))
+        self._enter(entries)
 
-    def _enter(self, flow: LiveFlow, pair: int, qubit: int, born_us: int, twirl: int) -> None:
-        """Do this end's part for a pair that has just been made."""
-        for gate in flow.gates[twirl]:
-            self._batch.gates.append((qubit, gate))
-        if flow.is_paced:
-            self._consume(flow, pair, qubit, born_us)
-            return
-        self._qubits[pair] = qubit
-        if flow.is_queued_here:
-            flow.queue.append((pair, born_us))
-        if pair in self._holdings.parked:
-            self._holdings.resume(pair)
+    def _enter(self, entries: Iterable[_Entry]) -> None:
+        """Do this end's part for pairs that have just been made."""
+        qubits, gates, parked = self._qubits, self._batch.gates, self._holdings.parked
+        for flow, pair, qubit, born_us, twirl in entries:
+            for gate in flow.gates[twirl]:
+                gates.append((qubit, gate))
+            if flow.is_paced:
+                self._consume(flow, pair, qubit, born_us)
+                continue
+            qubits[pair] = qubit
+            if flow.is_queued_here:
+                flow.queue.append((pair, born_us))
+            if parked and pair in parked:
+                self._holdings.resume(pair)
 
     def _consume(self, flow: LiveFlow, pair: int, qubit: int, born_us: int) -> None:
         spec = flow.spec
@@ -172,7 +185,7 @@ class Executor:
             self._batch.handovers.append(Handover(qubit, pair, spec.request, spec.protocol))
             self._delivered.append((pair, spec))
         if spec.taker == self.node:
-            self._return_credit(pair, flow)
+            self._return_credits([pair], flow)
 
     def _release(self, pair: int) -> None:
         qubit = self._qubits.pop(pair, None)
@@ -184,97 +197,108 @@ class Executor:
     def _discard(self, pair: int, flow: LiveFlow) -> None:
         self._release(pair)
         self._outbox[flow.other_end].drops.append(pair)
-        self._return_credit(pair, flow)
+        self._return_credits([pair], flow)
 
-    def _return_credit(self, pair: int, flow: LiveFlow) -> None:
-        if flow.maker != self.node:
-            self._outbox[flow.maker].credits.append(pair)
-        elif self._lent.pop(pair, None):
-            flow.credits += 1
+    def _return_credits(self, pairs: Iterable[int], flow: LiveFlow) -> None:
+        if flow.maker == self.node:
+            self._take_credits(pairs)
+        else:
+            self._outbox[flow.maker].credits += pairs
 
     def _start(self, step: LiveStep) -> None:
         first, second = step.inputs
-        qubits, is_swap = self._qubits, step.spec.op == "swap"
-        for flow in step.assign(min(len(first.queue), len(second.queue))):
-            (a, a_born_us), (b, b_born_us) = first.queue.popleft(), second.queue.popleft()
+        flows = step.assign(min(len(first.queue), len(second.queue)))
+        if not flows:
+            return
+        qubits, is_swap, batch = self._qubits, step.spec.op == "swap", self._batch
+        operations = batch.swaps if is_swap else batch.purifications
+        pop_first, pop_second = first.queue.popleft, second.queue.popleft
+        firsts, seconds, started = [], [], []
+        for flow in flows:
+            a, born_us = pop_first()
+            b, b_born_us = pop_second()
             if a not in qubits or b not in qubits:
                 self._discard(a, first)
                 self._discard(b, second)
                 flow.refund()
                 continue
-            self._return_credit(a, first)
-            self._return_credit(b, second)
+            firsts.append(a)
+            seconds.append(b)
             qubit = qubits.pop(a)
-            if is_swap:
-                self._batch.swaps.append((qubit, qubits.pop(b)))
-                born_us = a_born_us if a_born_us < b_born_us else b_born_us
-                self._swapping.append((step, a, b, flow, born_us))
+            operations.append((qubit, qubits.pop(b)))
+            if is_swap and b_born_us < born_us:
+                born_us = b_born_us
+            started.append((a, b, flow, born_us, qubit))
+        (self._swapping if is_swap else self._leading).append((step, started))
+        self._return_credits(firsts, first)
+        self._return_credits(seconds, second)
+
+    def _finish_swaps(self, swapping: list[_Started], outcomes: Iterator[int]) -> None:
+        lent, draw, pair = self._lent, self._random, self._last_id
+        for step, started in swapping:
+            left, right = (self._outbox[flow.other_end] for flow in step.inputs)
+            for a, b, flow, born_us, _ in started:
+                correction = next(outcomes)
+                if correction == SWAP_FAILED:
+                    left.drops.append(a)
+                    right.drops.append(b)
+                    flow.refund()
+                    continue
+                pair += 1
+                lent[pair] = flow
+                twirl = int(3 * draw()) if flow.is_twirled else 0
+                left.made.append((a, pair, flow.id, born_us, twirl, 0))
+                right.made.append((b, pair, flow.id, born_us, twirl, correction))
+        self._last_id = pair
+
+    def _finish_leads(self, leading: list[_Started], outcomes: Iterator[int]) -> None:
+        lent, unjudged, draw, pair = self._lent, self._unjudged, self._random, self._last_id
+        for step, started in leading:
+            told = self._outbox[step.inputs[0].other_end].purify
+            for kept, spent, flow, born_us, qubit in started:
+                pair += 1
+                lent[pair] = flow
+                twirl = int(3 * draw()) if flow.is_twirled else 0
+                unjudged[pair] = (flow, pair, qubit, born_us, twirl)
+                told.append((kept, spent, pair, flow.id, born_us, twirl, next(outcomes)))
+        self._last_id = pair
+
+    def _join_purifications(self, leader: str, rows: Iterable[Purify]) -> None:
+        qubits, operations, answering = self._qubits, self._batch.purifications, self._answering
+        for row in rows:
+            kept, spent = row[0], row[1]
+            if kept in qubits and spent in qubits and kept != spent:
+                qubit = qubits.pop(kept)
+                operations.append((qubit, qubits.pop(spent)))
+                answering.append((leader, row, qubit))
             else:
-                self._batch.purifications.append((qubit, qubits.pop(b)))
-                self._leading.append((a, b, flow, a_born_us, qubit))
+                missing = spent if kept in qubits else kept
+                self._holdings.park(missing, self._join_purifications, leader, [row])
 
-    def _finish_swaps(
-        self, swapping: list[tuple[LiveStep, int, int, LiveFlow, int]], outcomes: Sequence[int]
-    ) -> None:
-        outbox = self._outbox
-        for (step, a, b, flow, born_us), correction in zip(swapping, outcomes, strict=True):
-            left, right = outbox[step.inputs[0].other_end], outbox[step.inputs[1].other_end]
-            if correction == SWAP_FAILED:
-                left.drops.append(a)
-                right.drops.append(b)
-                flow.refund()
-                continue
-            pair = self._last_id = self._last_id + 1
-            self._lent[pair] = flow
-            twirl = int(3 * self._random())
-            left.made.append((a, pair, flow.id, born_us, twirl, 0))
-            right.made.append((b, pair, flow.id, born_us, twirl, correction))
-
-    def _finish_leads(
-        self, leading: list[tuple[int, int, LiveFlow, int, int]], outcomes: Sequence[int]
-    ) -> None:
-        for (kept, spent, flow, born_us, qubit), outcome in zip(leading, outcomes, strict=True):
-            pair = self._last_id = self._last_id + 1
-            twirl = int(3 * self._random())
-            self._lent[pair] = flow
-            self._unjudged[pair] = (flow, born_us, twirl, qubit)
-            row = (kept, spent, pair, flow.id, born_us, twirl, outcome)
-            self._outbox[flow.other_end].purify.append(row)
-
-    def _join_purification(self, leader: str, purify: Purify) -> None:
-        kept, spent, qubits = purify[0], purify[1], self._qubits
-        if kept in qubits and spent in qubits and kept != spent:
-            qubit = qubits.pop(kept)
-            self._batch.purifications.append((qubit, qubits.pop(spent)))
-            self._answering.append((leader, purify, qubit))
-        else:
-            missing = spent if kept in qubits else kept
-            self._holdings.park(missing, self._join_purification, leader, purify)
-
-    def _finish_answers(
-        self, answering: list[tuple[str, Purify, int]], outcomes: Sequence[int]
-    ) -> None:
-        for (leader, purify, qubit), outcome in zip(answering, outcomes, strict=True):
-            _, _, pair, flow_id, born_us, twirl, leaders_outcome = purify
-            flow = self.program.flows.get(flow_id)
-            if flow is not None and flow.maker == leader and outcome == leaders_outcome:
-                self._outbox[leader].verdicts.append((pair, 1))
-                self._enter(flow, pair, qubit, born_us, twirl)
+    def _finish_answers(self, answering: list[_Answer], outcomes: Iterator[int]) -> None:
+        flows, outbox, entries = self.program.flows, self._outbox, []
+        for leader, (_, _, pair, flow_id, born_us, twirl, leaders_outcome), qubit in answering:
+            flow = flows.get(flow_id)
+            if next(outcomes) == leaders_outcome and flow is not None and flow.maker == leader:
+                outbox[leader].verdicts.append((pair, 1))
+                entries.append((flow, pair, qubit, born_us, twirl))
             else:
-                self._outbox[leader].verdicts.append((pair, 0))
+                outbox[leader].verdicts.append((pair, 0))
                 self._batch.releases.append(qubit)
+        self._enter(entries)
 
-    def _take_verdict(self, pair: int, agreed: int) -> None:
-        waiting = self._unjudged.pop(pair, None)
-        if waiting is None:
-            return
-        flow, born_us, twirl, qubit = waiting
-        if agreed:
-            self._enter(flow, pair, qubit, born_us, twirl)
-        else:
-            self._batch.releases.append(qubit)
-            if self._lent.pop(pair, None):
-                flow.refund()
+    def _take_verdicts(self, verdicts: Iterable[tuple[int, int]]) -> None:
+        unjudged, entries = self._unjudged, []
+        for pair, agreed in verdicts:
+            if (entry := unjudged.pop(pair, None)) is None:
+                continue
+            if agreed:
+                entries.append(entry)
+            else:
+                self._batch.releases.append(entry[2])
+                if self._lent.pop(pair, None):
+                    entry[0].refund()
+        self._enter(entries)
 
     def _take_herald(self, herald: Herald) -> None:
         first = _raw_id_base(herald.link) + herald.first_serial
@@ -282,19 +306,22 @@ class Executor:
         step = self.program.generators.get(herald.link)
         if step is None:
             self._qubits.update(zip(raws, herald.qubits, strict=True))
-            for raw in filter(self._holdings.parked.__contains__, raws):
+            for raw in filter(self._holdings.parked.__contains__, raws if self._holdings.parked else ()):
                 self._holdings.resume(raw)
             return
         flows = step.assign(len(raws))
         told, born_us = self._outbox[step.outputs[0].other_end], int(herald.time_s * 1e6)
+        lent, draw, pair, entries = self._lent, self._random, self._last_id, []
         for flow, raw, qubit in zip(flows, raws, herald.qubits, strict=False):
-            pair = self._last_id = self._last_id + 1
-            self._lent[pair] = flow
-            twirl = int(3 * self._random())
-            if flow.spec.use == "probe":
+            pair += 1
+            lent[pair] = flow
+            twirl = int(3 * draw()) if flow.is_twirled else 0
+            if flow.is_paced and flow.spec.use == "probe":
                 self._probes[pair] = (self._gauge(herald.link), None)
             told.made.append((raw, pair, flow.id, born_us, twirl, 0))
-            self._enter(flow, pair, qubit, born_us, twirl)
+            entries.append((flow, pair, qubit, born_us, twirl))
+        self._last_id = pair
+        self._enter(entries)
         told.drops += raws[len(flows) :]
         self._batch.releases += herald.qubits[len(flows) :]
 
@@ -326,6 +353,6 @@ class Executor:
         for pair in [pair for pair in self._lent if pair <= self._swept_id]:
             self._lent.pop(pair).credits += 1
         for pair in [pair for pair in self._unjudged if pair <= self._swept_id]:
-            self._batch.releases.append(self._unjudged.pop(pair)[3])
+            self._batch.releases.append(self._unjudged.pop(pair)[2])
         self._probes = {pair: p for pair, p in self._probes.items() if pair > self._swept_id}
         self._swept_id, self._swept_s = self._last_id, self._now_s

@@ -10,6 +10,8 @@ from ebitflow.experiments.trials import EXTREMES, METHODS, Trial
 
 FLOORS = tuple(round(0.815 + 0.005 * step, 3) for step in range(37))
 TABLE_KM = (20.0, 150.0)
+OPTIMAL_EVERY = 25
+"""Across a large network `optimal` takes a hundred times as long as `code`."""
 
 _Km = tuple[float, float] | None
 _Sample = tuple[int, tuple[float, ...]]
@@ -82,6 +84,6 @@ def network_size(size: Size) -> list[Trial]:
                     ends=(source, destination),
                     paths=3,
                 )
-                for m in list(METHODS)[3:]
+                for m in (["code"] if sample % OPTIMAL_EVERY else list(METHODS)[3:])
             ]
     return trials

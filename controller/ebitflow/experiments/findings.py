@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ebitflow.experiments.designs import OPTIMAL_EVERY
 from ebitflow.experiments.published import COLUMNS, TABLE_1
 from ebitflow.experiments.report import (
     Panels,
@@ -175,5 +176,7 @@ def resolution(rows: Sequence[Row], folder: Path) -> Iterator[str]:
 
 
 def network_size(rows: Sequence[Row], folder: Path) -> Iterator[str]:
-    yield "Random pairs in Gabriel graphs, with the three shortest paths for `code`."
+    yield (
+ "Random pairs in Gabriel graphs, with the three shortest paths for `code`. "
+ f"`optimal` runs on every {OPTIMAL_EVERY}th pair.")
     yield from _times(rows, folder, "network_nodes", "Nodes in the network")

@@ -18,7 +18,7 @@ from ebitflow.topology.model import Topology
 GUARANTEE_TOLERANCE = 1e-3
 
 _COLUMNS_PER_ROUND = 240
-_WORTH_ADDING = 1e-4
+_WORTH_ADDING, _WORTH_ADDING_AMONG_MANY = 1e-4, 5e-3
 
 
 def meets(rate: float, guarantee: float) -> bool:
@@ -114,6 +114,7 @@ class Allocator:
 
     def _load(self, lp: PoolLP, demand: Demand, demands: int) -> None:
         pool, alone = demand.pool, self._alone[demand.id]
+        lp.expect(pool.resources)
         current = {column.step.id: column for column in pool.columns}
         for step_id, variable in list(lp.columns(demand.id).items()):
             if current.get(step_id) != variable.column:
@@ -134,12 +135,13 @@ class Allocator:
     def _optimize(self, demands: Sequence[Demand]) -> dict[str, Mix]:
         lp = self._lp
         assert lp is not None
+        margin = _WORTH_ADDING_AMONG_MANY if len(demands) > fairness.MANY_DEMANDS else _WORTH_ADDING
 
         def solve() -> Solution:
             while True:
                 solution, added = lp.solve(), 0
                 for demand in demands:
-                    worth = solution.margins[demand.id] * (1 - _WORTH_ADDING)
+                    worth = solution.margins[demand.id] * (1 - margin)
                     costs = demand.pool.costs(solution.prices)
                     if min(costs) < worth:
                         rows = [row for row, cost in enumerate(costs) if cost < worth]

@@ -11,8 +11,10 @@ from ebitflow.planner.pool import Pool
 Solve = Callable[[], Solution]
 
 # The logarithm is cut into chords at these distances from its centre, in log units.
-_KNOTS = (0.001, 0.004, 0.016, 0.06, 0.2, 0.6, 1.5, 3.5, 7.0)
+_KNOTS = (0.001, 0.005, 0.03, 0.15, 0.7, 2.5, 7.0)
 _MAX_RECENTRINGS = 30
+MANY_DEMANDS = 50
+"""Beyond this, shares are settled to 3 % in place of 0.5 %, which halves the number of solves."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def share_proportionally(
     They are kept for the next time, when few will have to move.
     """
     heaviest = max(demand.weight for demand in demands)
-    moved = demands
+    moved, settled = demands, 1.01 * _KNOTS[2] if len(demands) > MANY_DEMANDS else 0.99 * _KNOTS[1]
     for _ in range(_MAX_RECENTRINGS):
         for demand in moved:
             lp.set_utility(demand.id, _log_chords(centres[demand.id], demand.weight / heaviest))
@@ -51,7 +53,7 @@ def share_proportionally(
         moved = []
         for demand in demands:
             centre, rate = centres[demand.id], totals[demand.id]
-            if rate > 0 and abs(math.log(rate / centre)) > 0.99 * _KNOTS[1]:
+            if rate > 0 and abs(math.log(rate / centre)) > settled:
                 centres[demand.id] = rate
                 moved.append(demand)
         if not moved:

@@ -5,7 +5,7 @@ incoming edge, so this has the same optimum as the paper's flow LP and is far sm
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ from ebitflow.planner.evaluate import Column, Resource
 from ebitflow.planner.resources import Mix, Share, limit_of
 from ebitflow.topology.model import Topology
 
-# Without presolve GLOP starts from its last basis, which is what makes a re-solve cheap.
-_WARM = "use_preprocessing: false"
+# Without presolve and rescaling GLOP starts from its last basis, which makes a re-solve cheap.
+_WARM = "use_preprocessing: false use_scaling: false allow_simplex_algorithm_change: true"
 _COLD = "use_preprocessing: true"
 _GIVE_UP_MS = 300_000
 _TIE_BREAK = 1e-6
@@ -151,6 +151,12 @@ class PoolLP:
             row.SetCoefficient(handle, amount * unit_hz / scale)
         owner.supply.SetCoefficient(handle, value * _preference(column) * unit_hz / owner.unit)
         owner.variables[column.step.id] = _Variable(handle, column, value, unit_hz)
+
+    def expect(self, resources: Iterable[Resource]) -> None:
+        """Add rows ahead of need: GLOP starts cold when rows and columns are new at once."""
+        for resource in resources:
+            if resource not in self._rows and limit_of(self._topology, resource):
+                self._row(resource)
 
     def remove(self, demand: str, step_id: str) -> None:
         self._demands[demand].variables.pop(step_id).handle.SetUb(0)
