@@ -83,7 +83,10 @@ class LiveStep:
             flow.tokens -= count
             return [flow] * count
         turns: list[tuple[float, int]] = []
-        earliest_s, rooms = self._clock_s - _CATCH_UP_S, [min(flow.room(), count) for flow in outputs]
+        earliest_s, rooms = (
+            self._clock_s - _CATCH_UP_S,
+            [min(flow.room(), count) for flow in outputs],
+        )
         if sum(rooms) <= count:
             # There is enough for all, so no turns are needed and nobody falls behind.
             chosen = []

@@ -306,7 +306,9 @@ class Executor:
         step = self.program.generators.get(herald.link)
         if step is None:
             self._qubits.update(zip(raws, herald.qubits, strict=True))
-            for raw in filter(self._holdings.parked.__contains__, raws if self._holdings.parked else ()):
+            for raw in filter(
+                self._holdings.parked.__contains__, raws if self._holdings.parked else ()
+            ):
                 self._holdings.resume(raw)
             return
         flows = step.assign(len(raws))

@@ -80,6 +80,7 @@ def run_demo(
     settings = {"strategy": search.strategy, "state_model": search.state_model}
     with Cluster(topology, settings, speed=speed) as cluster:
         console.print(f"Running broker, controller, testbed and {len(cluster.agents)} agents.")
+        console.print(f"Dashboard:  http://{cluster.address('http')}/")
         console.print(f"Controller: {cluster.address('controller')}")
         console.print(f"Testbed:    {cluster.address('testbed')}")
         asyncio.run(tell(cluster))

@@ -41,14 +41,20 @@ Speed = Annotated[
         "By default it is real time, slowed only as far as the agents need."
     ),
 ]
+Driver = Annotated[str, Option(help="An installed driver's name.")]
+DriverOptions = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="For the driver.")]
 Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without TLS.")]
 Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
 
 
-def load(source: str, profile: str | None, default_length_km: float | None) -> "Topology":
+def load(
+    source: str, profile: str | None, default_length_km: float | None, encoding: str | None = None
+) -> "Topology":
     from ebitflow.topology.load import load_topology
 
-    topology = load_topology(source, profile=profile, default_length_km=default_length_km)
+    topology = load_topology(
+        source, profile=profile, default_length_km=default_length_km, encoding=encoding
+    )
     for warning in topology.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return topology

@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from ebitflow.cli import options
+from ebitflow_api.errors import InputError
 
 app = typer.Typer()
 
@@ -37,6 +38,7 @@ def plan(
     bound: Annotated[
         bool, Option("--bound", help="Prove an upper bound for a Werner plan.")
     ] = False,
+    plot: Annotated[Path | None, Option(help="Draw it into an .svg or .png file.")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Find the protocols that yield the most private bits per second.
@@ -45,6 +47,8 @@ def plan(
     """
     network = options.load(topology, profile, default_length_km)
     network.end_nodes(source, destination)
+    if plot and (plot.suffix.lower() not in (".svg", ".png") or not plot.parent.is_dir()):
+        raise InputError(f"--plot {plot}: name an .svg or .png file in a folder that exists")
     from ebitflow.cli.plan_text import plan_text
     from ebitflow.planner import planning
 
@@ -73,6 +77,27 @@ def plan(
     if bound and result.upper_bound_bps is None:
         print("warning: only Werner plans have a bound; add --state-model werner", file=sys.stderr)
     print(result.to_json() if as_json else plan_text(result))
+    if plot:
+        from ebitflow.cli.plan_picture import draw_plan
+
+        draw_plan(network, result, plot)
+
+
+@app.command()
+def compare(
+    topology: options.TopologySource,
+    source: options.Source,
+    destination: options.Destination,
+    profile: options.Profile = None,
+    default_length_km: options.DefaultLength = None,
+    as_json: options.Json = False,
+) -> None:
+    """Set all strategies side by side for one pair."""
+    from ebitflow.cli.comparison import compare_strategies, comparison_text
+
+    network = options.load(topology, profile, default_length_km)
+    entries = compare_strategies(network, *network.end_nodes(source, destination))
+    print(json.dumps(entries, indent=1) if as_json else comparison_text(entries))
 
 
 @app.command()
@@ -127,13 +152,14 @@ def show_topology(
     topology: options.TopologySource,
     profile: options.Profile = None,
     default_length_km: options.DefaultLength = None,
+    encoding: Annotated[str | None, Option(help="A code page, such as cp1250.")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Show what was read. With --json, in the native format."""
     from ebitflow.cli.tables import fidelity, figure, table
     from ebitflow.topology.native import write_native
 
-    network = options.load(topology, profile, default_length_km)
+    network = options.load(topology, profile, default_length_km, encoding)
     if as_json:
         print(json.dumps(write_native(network), indent=1))
         return

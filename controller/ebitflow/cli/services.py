@@ -1,5 +1,6 @@
 """The commands that run a service, and the one that steers the testbed."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated
 
@@ -65,8 +66,8 @@ def controller(
 @app.command()
 def agent(
     nodes: Annotated[list[str], Argument(metavar="NODE...", help="Several only for emulation.")],
-    driver: Annotated[str, Option(help="An installed driver's name.")] = "emulated",
-    option: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="For the driver.")] = None,
+    driver: options.Driver = "emulated",
+    option: options.DriverOptions = None,
     controller: options.Controller = CONTROLLER,
     broker: Annotated[str, Option(metavar="HOST:PORT", help="The MQTT broker.")] = BROKER,
     listen: options.Listen = "127.0.0.1:0",
@@ -89,6 +90,35 @@ def agent(
         controller, broker, listen, advertise, report_seconds, credentials, insecure
     )
     serve(run_agents([make_driver(driver, node, option or [], tls) for node in nodes], config))
+
+
+@app.command()
+def conformance(
+    nodes: Annotated[tuple[str, str, str], Argument(metavar="NODE NODE NODE", help="In a row.")],
+    links: Annotated[
+        tuple[str, str] | None,
+        Option(metavar="ID ID", help="If not named NODE-NODE in that order."),
+    ] = None,
+    driver: options.Driver = "emulated",
+    option: options.DriverOptions = None,
+) -> None:
+    """Test a driver on three devices that no agent is using. Exits 1 on a fault."""
+    import asyncio
+
+    from ebitflow_agent.drivers._conformance import check_conformance
+    from ebitflow_agent.drivers._registry import make_driver
+
+    async def count_faults() -> int:
+        drivers, faults = [make_driver(driver, node, option or [], None) for node in nodes], 0
+        async with drivers[0], drivers[1], drivers[2]:
+            async for name, fault in check_conformance(
+                drivers, links or [*map("-".join, pairwise(nodes))]
+            ):
+                print(f"{name}: {'FAILED: ' + fault if fault else 'passed'}", flush=True)
+                faults += bool(fault)
+        return faults
+
+    raise typer.Exit(bool(asyncio.run(count_faults())))
 
 
 @app.command()

@@ -111,7 +111,7 @@ KEYS = tuple(_READERS)
 
 def _read_file(path: Path) -> dict[str, Any]:
     place = str(path)
-    document = parse_document(read_text(path), place, is_json=path.suffix == ".json")
+    document = parse_document(read_text(path).content, place, is_json=path.suffix == ".json")
     fields.check_version(fields.mapping(document, place), FORMAT_VERSION, place)
     settings = {
         key: _READERS[key](value, key, place)

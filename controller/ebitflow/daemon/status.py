@@ -14,6 +14,10 @@ def _shape(step: Step, source: str) -> tuple[tuple[str, ...], int]:
     return routes(step, source)[0], sum(part.op == "purify" for part in walk([step]))
 
 
+def planned_bps(request: Request) -> float:
+    return sum((s.rate_hz * bits_per_pair(s.column.state) for s in request.mix or ()), 0.0)
+
+
 def request_status(request: Request, *, with_protocols: bool = True) -> pb.RequestStatus:
     stored, mix = request.stored, request.mix or ()
     rate_hz = sum(share.rate_hz for share in mix)
@@ -27,7 +31,7 @@ def request_status(request: Request, *, with_protocols: bool = True) -> pb.Reque
         improving=request.improving,
         guarantee_broken=request.guarantee_broken,
         guarantee_breaks=request.guarantee_breaks,
-        planned_bps=sum(share.rate_hz * bits_per_pair(share.column.state) for share in mix),
+        planned_bps=planned_bps(request),
         planned_rate_hz=rate_hz,
         delivered_pairs=stored.progress.pairs,
         promised_bits=stored.progress.promised_bits,

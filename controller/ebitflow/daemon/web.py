@@ -12,9 +12,11 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from ebitflow.daemon.hub import Hub
 from ebitflow.daemon.metrics import Snapshot
 from ebitflow.daemon.status import network_status, request_status
+from ebitflow.dashboard.routes import Dashboard
 from ebitflow_api import address as addresses
 from ebitflow_api.errors import InputError
 from ebitflow_api.identity import Identity
+from ebitflow_api.tasks import running
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
@@ -23,7 +25,7 @@ _HEADERS = {
 }
 
 
-def require_role(request: web.Request, *roles: str) -> Identity | None:
+def _require_role(request: web.Request, *roles: str) -> Identity | None:
     """Return who is asking, or None without TLS, where everyone is trusted."""
     if not request.secure:
         return None
@@ -53,7 +55,7 @@ async def serving_http(hub: Hub, listen: str) -> AsyncIterator[str]:
         return response
 
     async def metrics(request: web.Request) -> web.Response:
-        require_role(request, "operator", "monitor")
+        _require_role(request, "operator", "monitor")
         snapshot = Snapshot(
             network_status(hub.core, hub.broker_connected, hub.dropped_telemetry),
             [request_status(r, with_protocols=False) for r in hub.core.book.open.values()],
@@ -65,6 +67,8 @@ async def serving_http(hub: Hub, listen: str) -> AsyncIterator[str]:
 
     app = web.Application(middlewares=[guard])
     app.router.add_get("/metrics", metrics)
+    dashboard = Dashboard(hub, lambda request: _require_role(request, "operator", "client"))
+    app.router.add_routes(dashboard.routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     try:
@@ -73,6 +77,7 @@ async def serving_http(hub: Hub, listen: str) -> AsyncIterator[str]:
             await web.TCPSite(runner, host, port, ssl_context=context).start()
         except OSError as error:
             raise InputError(f"cannot listen on {listen}: {error.strerror}; set --http") from None
-        yield addresses.join(host, runner.addresses[0][1])
+        async with running(dashboard.keep_history()):
+            yield addresses.join(host, runner.addresses[0][1])
     finally:
         await runner.cleanup()

@@ -177,6 +177,7 @@ def resolution(rows: Sequence[Row], folder: Path) -> Iterator[str]:
 
 def network_size(rows: Sequence[Row], folder: Path) -> Iterator[str]:
     yield (
- "Random pairs in Gabriel graphs, with the three shortest paths for `code`. "
- f"`optimal` runs on every {OPTIMAL_EVERY}th pair.")
+        "Random pairs in Gabriel graphs, with the three shortest paths for `code`. "
+        f"`optimal` runs on every {OPTIMAL_EVERY}th pair."
+    )
     yield from _times(rows, folder, "network_nodes", "Nodes in the network")

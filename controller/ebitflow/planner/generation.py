@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ebitflow.planner.corridors import Corridor
 from ebitflow.planner.evaluate import Column, Evaluator, Resource
 from ebitflow.planner.goal import Goal
-from ebitflow.planner.lp import LINEAR, PoolLP
+from ebitflow.planner.lp import PoolLP
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.pricing import Pricer
 from ebitflow.planner.resources import Mix, limit_of
@@ -85,7 +85,7 @@ class Generation:
             self.columns |= new
             if self._lp is None or max(alone) > 100 * self._unit:
                 self._unit, new = max(alone), self.columns
-                self._lp = self._new_lp(())
+                self._lp = PoolLP.for_one(topology, self._unit)
             for column, value in new.values():
                 self._lp.add("", column, value)
             solution = self._lp.solve()
@@ -101,19 +101,13 @@ class Generation:
             for resource in (*self._smoothed, *self._duals)
         }
 
-    def _new_lp(self, mix: Mix) -> PoolLP:
-        lp = PoolLP(self._evaluator.topology, self._unit)
-        lp.add_demand("", self._unit)
-        lp.set_utility("", LINEAR)
-        for share in mix:
-            lp.add("", share.column, share.value)
-        return lp
-
     def essentials(self) -> list[Step]:
         """The protocols in use, less those that the others can all but make up for."""
         if not self.mix:
             return []
-        lp, value = self._new_lp(self.mix), self.value
+        lp, value = PoolLP.for_one(self._evaluator.topology, self._unit), self.value
+        for share in self.mix:
+            lp.add("", share.column, share.value)
         for share in sorted(self.mix, key=lambda share: share.value * share.rate_hz):
             lp.remove("", share.column.step.id)
             without = lp.solve().totals[""]

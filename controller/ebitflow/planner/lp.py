@@ -7,7 +7,7 @@ incoming edge, so this has the same optimum as the paper's flow LP and is far sm
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ortools.linear_solver import pywraplp
 
@@ -18,7 +18,7 @@ from ebitflow.topology.model import Topology
 # Without presolve and rescaling GLOP starts from its last basis, which makes a re-solve cheap.
 _WARM = "use_preprocessing: false use_scaling: false allow_simplex_algorithm_change: true"
 _COLD = "use_preprocessing: true"
-_GIVE_UP_MS = 300_000
+_GIVE_UP_MS = 20_000
 _TIE_BREAK = 1e-6
 _MAX_DRIFT = 1e3
 
@@ -35,16 +35,9 @@ class InfeasibleError(SolveError):
     """The demands' floors cannot all be met from the columns at hand."""
 
 
-def new_solver() -> Any:
-    solver = pywraplp.Solver.CreateSolver("GLOP")
-    solver.Objective().SetMaximization()
-    solver.SetTimeLimit(_GIVE_UP_MS)
-    return solver
-
-
-def solve_or_raise(solver: Any, attempts: Sequence[str] = (_WARM, _COLD)) -> None:
+def _solve(solver: Any) -> None:
     """A stale basis or poor scaling can defeat a warm start. Presolve mends both."""
-    for parameters in attempts:
+    for parameters in (_WARM, _COLD):
         solver.SetSolverSpecificParametersAsString(parameters)
         status = solver.Solve()
         if status == pywraplp.Solver.OPTIMAL:
@@ -98,10 +91,20 @@ class PoolLP:
     and variable is scaled to about 1, and the objective by `objective_unit`.
     """
 
+    @classmethod
+    def for_one(cls, topology: Topology, unit: float) -> Self:
+        """Maximises the total of a single demand, whose name is empty."""
+        lp = cls(topology, unit)
+        lp.add_demand("", unit)
+        lp.set_utility("", LINEAR)
+        return lp
+
     def __init__(self, topology: Topology, objective_unit: float) -> None:
         self._topology = topology
         self.objective_unit = objective_unit
-        self._solver = new_solver()
+        self._solver = pywraplp.Solver.CreateSolver("GLOP")
+        self._solver.Objective().SetMaximization()
+        self._solver.SetTimeLimit(_GIVE_UP_MS)
         self._rows: dict[Resource, tuple[Any, float]] = {}
         self._demands: dict[str, _Demand] = {}
         self._level: Any = None
@@ -199,7 +202,7 @@ class PoolLP:
         self._level.SetUb(math.inf if any(d.weight for d in self._demands.values()) else 0)
 
     def solve(self) -> Solution:
-        solve_or_raise(self._solver)
+        _solve(self._solver)
         scale = self.objective_unit
         return Solution(
             {key: d.total.solution_value() * d.unit for key, d in self._demands.items()},

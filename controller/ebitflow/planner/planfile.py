@@ -94,7 +94,7 @@ def read_plan(path: Path, load: Callable[[str | None], Topology]) -> tuple[Topol
     `load` gives the network under the link profile that the plan names, if it names one.
     """
     place = str(path)
-    top = fields.mapping(parse_document(read_text(path), place, is_json=True), place)
+    top = fields.mapping(parse_document(read_text(path).content, place, is_json=True), place)
     fields.check_version(top, FORMAT_VERSION, place)
 
     profile = top.get("profile")

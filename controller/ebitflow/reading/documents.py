@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from ebitflow.reading.text import MAX_NESTING
+from ebitflow.reading.text import MAX_NESTING, too_deep
 from ebitflow_api.errors import InputError
 
 _MAX_MERGED_KEYS = 64
@@ -34,10 +34,6 @@ def parse_document(text: str, place: str, *, is_json: bool = False) -> object:
         raise InputError(f"{place}, line {line}: not valid YAML: {error.problem}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{place}: not valid YAML: {str(error).splitlines()[0]}") from None
-
-
-def too_deep(place: str) -> InputError:
-    return InputError(f"{place}: nested deeper than the limit of {MAX_NESTING} levels")
 
 
 def _parse_json(text: str, place: str) -> object:

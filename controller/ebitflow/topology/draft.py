@@ -15,6 +15,7 @@ MAX_LINKS = 200_000
 
 _RELIABILITY = Range(0.5, 1, "a fraction from 0.5 to 1, such as 0.995")
 _RATE = Range(0, 1e12, "pairs per second, from 0 to 1e12")
+COORDINATE = Range(-1e12, 1e12)
 NODE_FIGURES = {
     "p1": _RELIABILITY,
     "p2": _RELIABILITY,
@@ -93,9 +94,13 @@ class UniqueNames:
         return unique
 
 
+def check_size(name: str, nodes: int, links: int) -> None:
+    for count, kind, most in ((nodes, "nodes", MAX_NODES), (links, "links", MAX_LINKS)):
+        if count > most:
+            raise fault(name, f"it is over the limit of {most:,} {kind}")
+
+
 def build(draft: Draft, profile_name: str | None, default_length_km: float | None) -> Topology:
-    if len(draft.links) > MAX_LINKS:
-        raise fault(draft.name, f"{len(draft.links)} links are over the limit of {MAX_LINKS}")
     profile = Profile(
         profile_name or draft.profile or "fiber", **_among(draft.figures, PROFILE_FIGURES)
     )
@@ -110,7 +115,8 @@ def build(draft: Draft, profile_name: str | None, default_length_km: float | Non
         if length_km is None and "rate_hz" not in link.figures:
             length_km = default_length_km
             if length_km is None:
-                warnings.append(f"{link.place}: left out, because its length is unknown")
+                cause = "its length is unknown and no default length is given"
+                warnings.append(f"{link.place}: left out, because {cause}")
                 continue
         link_id = link.id or ids.take(f"{link.a}-{link.b}")
         links[link_id] = _link(link_id, link, length_km, profile)
@@ -138,8 +144,7 @@ def _nodes(draft: Draft) -> dict[str, Node]:
         for end in (link.a, link.b):
             if end not in nodes:
                 nodes[end] = Node(end, usual)
-    if len(nodes) > MAX_NODES:
-        raise fault(draft.name, f"{len(nodes)} nodes are over the limit of {MAX_NODES}")
+    check_size(draft.name, len(nodes), len(draft.links))
     return nodes
 
 

@@ -9,8 +9,9 @@ from ebitflow.physics.hardware import Hardware
 from ebitflow.physics.profiles import PROFILES
 from ebitflow.physics.states import is_werner
 from ebitflow.reading import fields
-from ebitflow.reading.fields import FRACTION, Range, fault
+from ebitflow.reading.fields import FRACTION, fault
 from ebitflow.topology.draft import (
+    COORDINATE,
     LINK_FIGURES,
     NODE_FIGURES,
     PROFILE_FIGURES,
@@ -18,13 +19,13 @@ from ebitflow.topology.draft import (
     Draft,
     DraftLink,
     DraftNode,
+    check_size,
 )
 from ebitflow.topology.model import Link, Node, Topology
 
 FORMAT_VERSION = 1
 
 _NETWORK_FIGURES = NODE_FIGURES | TIMING_FIGURES | PROFILE_FIGURES
-_COORDINATE = Range(-1e12, 1e12)
 
 
 def read_native(document: object, name: str) -> Draft:
@@ -36,14 +37,16 @@ def read_native(document: object, name: str) -> Draft:
     draft = Draft(name, figures=fields.numbers(hardware, _NETWORK_FIGURES, place))
     if "profile" in hardware:
         draft.profile = fields.choice(hardware["profile"], "profile", PROFILES, place)
+    nodes = fields.sequence(top.get("nodes") or [], "nodes", name)
+    links = fields.sequence(fields.required(top, "links", name), "links", name)
+    check_size(name, len(nodes), len(links))
     seen = set()
-    for number, entry in enumerate(fields.sequence(top.get("nodes") or [], "nodes", name), 1):
+    for number, entry in enumerate(nodes, 1):
         node = _read_node(entry, f"{name}, node {number}")
         if node.name in seen:
             raise fault(f"{name}, node {number}", f"another node is named {node.name!r}")
         seen.add(node.name)
         draft.nodes.append(node)
-    links = fields.sequence(fields.required(top, "links", name), "links", name)
     draft.links = [_read_link(link, f"{name}, link {n}") for n, link in enumerate(links, 1)]
     return draft
 
@@ -58,8 +61,8 @@ def _read_node(entry: object, place: str) -> DraftNode:
     if not fields.is_absent(node.get("position")):
         x, y = fields.sequence(node["position"], "position", place, 2)
         position = (
-            fields.number(x, "position", _COORDINATE, place),
-            fields.number(y, "position", _COORDINATE, place),
+            fields.number(x, "position", COORDINATE, place),
+            fields.number(y, "position", COORDINATE, place),
         )
     hardware = fields.mapping(node.get("hardware") or {}, f"{place}, hardware", NODE_FIGURES)
     return DraftNode(name, position, fields.numbers(hardware, NODE_FIGURES, place))

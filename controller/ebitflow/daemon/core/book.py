@@ -69,17 +69,18 @@ class Request:
             return self.stored.ending
         return "planning" if self.mix is None else "active" if self.mix else "blocked"
 
-    def audited(self) -> tuple[float, float | None] | None:
+    def audited(self, last: int = _AUDITS_AVERAGED) -> tuple[float, float | None] | None:
         """Delivered bit/s and fidelity over the last few audits, if there were any."""
         if not self.audits:
             return None
         by_protocol: dict[str, list[int]] = {}
-        for _, tallies in self.audits:
+        audits = list(self.audits)[-last:]
+        for _, tallies in audits:
             for tally in tallies:
                 counts = by_protocol.get(tally.protocol, [0, 0, 0, 0])
                 by_protocol[tally.protocol] = [*map(sum, zip(counts, tally.errors, strict=True))]
         result = delivered(by_protocol.values())
-        return result.bits / sum(interval_s for interval_s, _ in self.audits), result.fidelity
+        return result.bits / sum(interval_s for interval_s, _ in audits), result.fidelity
 
 
 class Book:

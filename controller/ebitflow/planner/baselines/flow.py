@@ -1,177 +1,162 @@
-"""`rate-lp` and `ec-lp`: the paper's flow LP on the unpruned hypergraph."""
+"""`rate-lp` and `ec-lp`: the paper's flow LP on the unpruned hypergraph.
+
+Handed to GLOP whole, this LP is so degenerate that a path with one poor link can stall it for
+minutes. It is solved to the same optimum by decomposition: GLOP prices the links, and a pass over
+every edge of the hypergraph finds the cheapest way to each vertex at those prices.
+"""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
-from ortools.linear_solver import linear_solver_pb2
 
 from ebitflow.physics.states import bits_per_pair, werner
 from ebitflow.planner.baselines.grid import Grid, Table, TooLargeError, fidelity_at
-from ebitflow.planner.kernels.arrays import Floats, Ints
-from ebitflow.planner.lp import new_solver, solve_or_raise
+from ebitflow.planner.evaluate import Column, Resource
+from ebitflow.planner.kernels.arrays import Floats, Ints, compiled
+from ebitflow.planner.lp import PoolLP
 from ebitflow.planner.paths import Path
-from ebitflow.planner.resources import Mix, Share
+from ebitflow.planner.resources import Mix
 from ebitflow.planner.steps import Step, generate, join
-from ebitflow.topology.model import Link, ordered
+from ebitflow.topology.model import ordered
 
-MAX_EDGES = 2_500_000
-"""Before unreachable vertices are left out. It allows 11 nodes at resolution 100."""
+MAX_EDGES = 30_000_000
+"""At resolution 100 that is one path of 26 nodes, and at 1,000 one of 6."""
 
-_NOTHING = 1e-9
+_WORTH_ADDING = 1e-5
+_OFFERS = 4
+
+
+@compiled
+def _relax(
+    costs: Floats, makers: Ints, span: int, left: int, right: int, number: int, table: Table
+) -> bool:
+    """Try every edge from the spans `left` and `right` to `span`. Returns whether one won."""
+    improved = False
+    for a in range(costs.shape[1]):
+        if costs[left, a] == np.inf:
+            continue
+        # A purification keeps the better pair.
+        for b in range(a + 1 if left == right else costs.shape[1]):
+            level, cost = (
+                table.level[a, b],
+                (costs[left, a] + costs[right, b]) / table.success[a, b],
+            )
+            if level >= 0 and cost < costs[span, level] * (1 - 1e-12):
+                costs[span, level], improved = cost, True
+                makers[span, level, 0], makers[span, level, 1], makers[span, level, 2] = (
+                    number,
+                    a,
+                    b,
+                )
+    return improved
 
 
 class FlowLP:
-    """A vertex is two nodes and a fidelity level. An edge makes one from two, or from a link."""
+    """A vertex is a span and a fidelity level. An edge makes one from two, or from a link."""
 
     def __init__(self, grid: Grid, paths: Sequence[Path]) -> None:
         sizes = [len(path.nodes) for path in paths]
         edges = sum(math.comb(n, 3) * 2 + math.comb(n, 2) for n in sizes) * grid.resolution**2 // 2
         if edges > MAX_EDGES:
             raise TooLargeError(
-                f"the unpruned hypergraph could have {edges:,} edges, over the limit of "
+                f"the unpruned hypergraph would have {edges:,} edges, over the limit of "
                 f"{MAX_EDGES:,}; lower the resolution or the number of paths (top)"
             )
-        self._grid, self._size = grid, grid.resolution + 1
-        self._spans: dict[tuple[str, str], int] = {}
+        self._grid, self._is_one_path = grid, len(paths) == 1
         self._links = list({link.id: link for path in paths for link in path.links}.values())
-        self._unit_hz = min(link.rate_hz for link in self._links)
-        self._parts: list[tuple[Ints, Ints, Ints, Floats]] = []
-        self._reached = np.zeros(sum(math.comb(n, 2) for n in sizes) * self._size, bool)
-        for link in self._links:
-            self._reached[self._link_vertex(link)] = True
-        for path in paths:
-            self._add_path(path.nodes)
-        self._first, self._second, self._output, self._success = (
-            np.concatenate(part) for part in zip(*self._parts, strict=True)
-        )
+        self._spans: dict[tuple[str, str], int] = {}
+        tables: dict[tuple[int, int, int], Table] = {}
+        for hops in range(1, max(sizes)):
+            for nodes in (path.nodes for path in paths):
+                for start in range(len(nodes) - hops):
+                    u, *middles, v = nodes[start : start + hops + 1]
+                    span = self._span(u, v)
+                    for w in middles:
+                        tables[span, self._span(u, w), self._span(w, v)] = grid.swaps(u, w, v)
+                    tables[span, span, span] = grid.purifications(u, v)
+        self._bundles = list(tables.items())
+        """All the edges from two spans to a third."""
         self._users = self._span(paths[0].nodes[0], paths[0].nodes[-1])
-        self._solver = new_solver()
-        self._solver.LoadModelFromProto(self._model())
 
     def _span(self, u: str, v: str) -> int:
-        """Its first vertex."""
-        return self._spans.setdefault(ordered(u, v), len(self._spans) * self._size)
-
-    def _link_vertex(self, link: Link) -> int:
-        return self._span(*link.ends) + max(0, self._grid.link_level(link))
-
-    def _levels(self, span: int) -> Ints:
-        return np.flatnonzero(self._reached[span : span + self._size])
-
-    def _add_path(self, nodes: Sequence[str]) -> None:
-        for hops in range(1, len(nodes)):
-            for start in range(len(nodes) - hops):
-                u, *middles, v = nodes[start : start + hops + 1]
-                span = self._span(u, v)
-                for w in middles:
-                    table = self._grid.swaps(u, w, v)
-                    self._parts.append(self._edges(table, self._span(u, w), self._span(w, v), span))
-                table, known = self._grid.purifications(u, v), -1
-                while known != (known := len(self._levels(span))):
-                    purifying = self._edges(table, span, span, span)
-                self._parts.append(purifying)
-
-    def _edges(
-        self, table: Table, left: int, right: int, span: int
-    ) -> tuple[Ints, Ints, Ints, Floats]:
-        a, b = (x.ravel() for x in np.meshgrid(self._levels(left), self._levels(right)))
-        level = table.level[a, b]
-        # A purification keeps the better pair, and has to improve on it.
-        useful = (a >= b) & (level > a) if left == right else level >= 0
-        a, b, level = a[useful], b[useful], level[useful]
-        self._reached[span + level] = True
-        return left + a, right + b, span + level, table.success[a, b]
-
-    def _model(self) -> linear_solver_pb2.MPModelProto:
-        """Variables count attempts: the edges, then the links, then deliveries at each level."""
-        model, edges = linear_solver_pb2.MPModelProto(maximize=True), len(self._output)
-        limits = [math.inf] * edges + [link.rate_hz / self._unit_hz for link in self._links]
-        for limit in limits + [math.inf] * self._size:
-            model.variable.add(lower_bound=0, upper_bound=limit)
-        each, twice = np.arange(edges), self._first == self._second
-        others = [
-            *map(self._link_vertex, self._links),
-            *range(self._users, self._users + self._size),
-        ]
-        rows = np.concatenate([self._output, self._first, self._second[~twice], others])
-        columns = np.concatenate([each, each, each[~twice], edges + np.arange(len(others))])
-        signs = [1.0] * len(self._links) + [-1.0] * self._size
-        amounts = np.concatenate(
-            [self._success, -1.0 - twice, np.full((~twice).sum(), -1.0), signs]
-        )
-        order = np.argsort(rows, kind="stable")
-        for entries in np.split(order, np.flatnonzero(np.diff(rows[order])) + 1):
-            model.constraint.add(
-                lower_bound=0,
-                var_index=columns[entries].tolist(),
-                coefficient=amounts[entries].tolist(),
-            )
-        return model
+        return self._spans.setdefault(ordered(u, v), len(self._spans))
 
     def most_bits(self) -> Mix:
         return self._maximize(lambda fidelity: bits_per_pair(werner(fidelity)))
 
     def fastest(self, floor: float) -> Mix:
         """Of equally fast answers it takes the one with the higher fidelity."""
-        return self._maximize(lambda fidelity: (fidelity >= floor - 1e-9) * (1 + 1e-3 * fidelity))
+        return self._maximize(lambda fidelity: (fidelity >= floor - 1e-9) * (1 + 1e-2 * fidelity))
 
     def _maximize(self, value: Callable[[float], float]) -> Mix:
-        ends, objective = len(self._output) + len(self._links), self._solver.Objective()
-        values = [value(fidelity_at(level, self._grid.resolution)) for level in range(self._size)]
-        for level, worth in enumerate(values):
-            objective.SetCoefficient(self._solver.variable(ends + level), worth)
-        solve_or_raise(self._solver)
-        response = linear_solver_pb2.MPSolutionResponse()
-        self._solver.FillSolutionResponseProto(response)
-        flows = np.array(response.variable_value)
-        makers: defaultdict[int, dict[int, float]] = defaultdict(dict)
-        for edge in np.flatnonzero(flows[:ends] > _NOTHING).tolist():
-            makers[self._vertex_made_by(edge)][edge] = float(flows[edge])
-        shares: list[Share] = []
-        for level, worth in enumerate(values):
-            left = float(flows[ends + level]) * bool(worth)
-            while left > _NOTHING and (taken := self._take(makers, self._users + level, left)):
-                shares += self._grid.share(taken[0], level, taken[1] * self._unit_hz)
-                left -= taken[1]
-        return shares
+        grid = self._grid
+        lp: PoolLP | None = None
+        values = np.array(
+            [value(fidelity_at(n, grid.resolution)) for n in range(grid.resolution + 1)]
+        )
+        prices: Mapping[Resource, float] = {}
+        levels: dict[Step, int] = {}
+        least = 1.0
+        while True:
+            # No link is quite free, so that a pair always costs more than its inputs.
+            costs, column_at = self._cheapest(
+                [max(prices.get(k.id, 0), least / k.rate_hz) for k in self._links]
+            )
+            ratios = values / costs
+            best = [
+                n
+                for n in np.argsort(-ratios)[:_OFFERS].tolist()
+                if ratios[n] > (1 + _WORTH_ADDING) * bool(lp)
+            ]
+            new = {n: column for n in best if (column := column_at(n)).step not in levels}
+            if not new:
+                break
+            lp = lp or PoolLP.for_one(grid.topology, float(ratios.max()))
+            for level, column in new.items():
+                lp.add("", column, float(values[level]))
+                levels[column.step] = level
+            solution = lp.solve()
+            prices, least = solution.prices, 1e-8 * solution.totals[""]
+        mix = lp.mix("") if lp else []
+        return [
+            s for column, _, hz in mix for s in grid.share(column.step, levels[column.step], hz)
+        ]
 
-    def _vertex_made_by(self, edge: int) -> int:
-        link = edge - len(self._output)
-        return int(self._output[edge]) if link < 0 else self._link_vertex(self._links[link])
+    def _cheapest(self, prices: Sequence[float]) -> tuple[Floats, Callable[[int], Column]]:
+        """The cost of the users' pair at each level, and a way to get that protocol."""
+        grid = self._grid
+        costs = np.full((len(self._spans), grid.resolution + 1), np.inf)
+        makers = np.zeros((*costs.shape, 3), np.int64)
+        for number, (link, price) in enumerate(zip(self._links, prices, strict=True)):
+            vertex = (self._span(*link.ends), max(0, grid.link_level(link)))
+            if price < costs[vertex]:
+                costs[vertex], makers[vertex] = price, (-1, number, 0)
+        # Along one path the bundles are in order, and one pass settles them.
+        for _ in range(len(self._spans)):
+            improved = False
+            for number, ((span, left, right), table) in enumerate(self._bundles):
+                while _relax(costs, makers, span, left, right, number, table):
+                    improved = True
+                    if left != right:
+                        break
+            if self._is_one_path or not improved:
+                break
 
-    def _take(
-        self, makers: dict[int, dict[int, float]], root: int, most: float
-    ) -> tuple[Step, float] | None:
-        """Peel one protocol off the flow, by the busiest edge into each vertex."""
-        chosen: dict[int, tuple[int, Step]] = {}
+        @cache
+        def protocol(span: int, level: int) -> tuple[Step, dict[Resource, float]]:
+            number, a, b = makers[span, level].tolist()
+            if number < 0:
+                return generate(self._links[a]), {self._links[a].id: 1.0}
+            (_, left, right), table = self._bundles[number]
+            (first, use), (second, more) = protocol(left, a), protocol(right, b)
+            success = float(table.success[a, b])
+            step = join("purify" if left == right else "swap", first, second)
+            return step, {key: (use.get(key, 0) + more.get(key, 0)) / success for key in use | more}
 
-        def choose(vertex: int) -> Step:
-            if vertex not in chosen:
-                edge = max(makers[vertex], key=makers[vertex].__getitem__)
-                if edge >= len(self._output):
-                    step = generate(self._links[edge - len(self._output)])
-                else:
-                    first, second = choose(int(self._first[edge])), choose(int(self._second[edge]))
-                    step = join("purify" if first.ends == second.ends else "swap", first, second)
-                chosen[vertex] = (edge, step)
-            return chosen[vertex][1]
+        def column_at(level: int) -> Column:
+            step, use = protocol(self._users, level)
+            return Column(step, werner(fidelity_at(level, grid.resolution)), use, size=0)
 
-        try:
-            protocol = choose(root)
-        except ValueError:
-            # Only the solver's rounding is left of this flow.
-            return None
-        pairs, attempts = defaultdict(float, {root: 1.0}), {}
-        for vertex, (edge, step) in reversed(chosen.items()):
-            attempts[vertex] = pairs[vertex] / (float(self._success[edge]) if step.inputs else 1.0)
-            if step.inputs:
-                pairs[int(self._first[edge])] += attempts[vertex]
-                pairs[int(self._second[edge])] += attempts[vertex]
-        rate = min(most, *(makers[v][edge] / attempts[v] for v, (edge, _) in chosen.items()))
-        for vertex, (edge, _) in chosen.items():
-            makers[vertex][edge] -= rate * attempts[vertex]
-            if makers[vertex][edge] <= _NOTHING:
-                del makers[vertex][edge]
-        return protocol, rate
+        return costs[self._users], column_at

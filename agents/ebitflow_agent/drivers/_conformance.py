@@ -1,0 +1,169 @@
+"""Checks that a driver means what the interface says, on three nodes in a row.
+
+The checks plant known errors and look for them, with room for a noisy device: they pass with
+fidelities down to about 0.9.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from functools import partial
+from itertools import product
+
+from ebitflow_agent.drivers._gates import Basis, Gate
+from ebitflow_agent.drivers._interface import SWAP_FAILED, Batch, Driver, Handover, Result
+
+_SHOTS = 60
+_TOLERATED = 0.33
+_PATIENCE_S = 60.0
+_ROTATIONS = ("XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX")
+
+_End = tuple[int, int]
+"""A node's place in the row, and its qubit."""
+
+
+class Nonconformance(Exception):
+    """What a driver got wrong."""
+
+
+def _require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise Nonconformance(fault)
+
+
+class _Bench:
+    def __init__(self, drivers: Sequence[Driver], links: Sequence[str]) -> None:
+        self._drivers, self._links = drivers, links
+        self._heralded: list[dict[tuple[str, int], int]] = [{}, {}, {}]
+        self._seen: set[tuple[object, ...]] = set()
+
+    async def _run(self, place: int, batch: Batch) -> Result:
+        result = await self._drivers[place].execute(batch)
+        for kind in ("swaps", "purifications", "measurements"):
+            same = len(getattr(result, kind)) == len(getattr(batch, kind))
+            _require(same, f"a result must have one outcome for each of the batch's {kind}")
+        for herald in result.heralds:
+            for serial, qubit in enumerate(herald.qubits, herald.first_serial):
+                marks = {(place, qubit), (place, herald.link, serial)}
+                _require(not marks & self._seen, "a qubit's handle or a serial was used again")
+                self._seen |= marks
+                self._heralded[place][herald.link, serial] = qubit
+        return result
+
+    async def _pair(self, hop: int) -> tuple[_End, _End]:
+        """The link's first end, by name order, comes first."""
+        first, second = sorted((hop, hop + 1), key=lambda place: self._drivers[place].config.node)
+        link, offered = self._links[hop], 0
+        while not self._heralded[first]:
+            await self._run(first, Batch(generate={link: 1}))
+            await asyncio.sleep(0.002)
+            offered += (await self._run(first, Batch())).offered.get(link, 0)
+        _require(len(self._heralded[first]) == 1, "more pairs were stored than were asked for")
+        _require(offered >= 1, "offered must count the pairs that were stored too")
+        key, qubit = self._heralded[first].popitem()
+        while not self._heralded[second]:
+            await self._run(second, Batch())
+        _require(key in self._heralded[second], "the two ends got different serials for one pair")
+        return (first, qubit), (second, self._heralded[second].pop(key))
+
+    async def _apply(self, end: _End, *gates: Gate) -> None:
+        await self._run(end[0], Batch(gates=[(end[1], gate) for gate in gates]))
+
+    async def _expect(
+        self,
+        make: Callable[[], Coroutine[None, None, Sequence[_End] | None]],
+        error: str,
+        what: str,
+    ) -> None:
+        """Require that most of the pairs from `make` have this error, where "I" is none."""
+        wrong = shots = 0
+        while shots < _SHOTS:
+            if (ends := await make()) is None:
+                continue
+            basis, parity = Basis(shots % 3), 0
+            for place, qubit in ends:
+                parity ^= (
+                    await self._run(place, Batch(measurements=[(qubit, basis)]))
+                ).measurements[0]
+            shots += 1
+            wrong += parity != ((basis == Basis.Y) ^ (error not in ("I", basis.name)))
+        # A wrong error shows in two bases of three, and a spoilt pair in half of the shots.
+        _require(wrong <= _TOLERATED * shots, f"{what}: {wrong} of {shots} outcomes were wrong")
+
+    async def clocks(self) -> None:
+        times_s = [(await self._run(place, Batch())).time_s for place in range(3)]
+        times_s += [driver.time_s() for driver in self._drivers]
+        _require(max(times_s) - min(times_s) < 1, "the nodes' times differ by over a second")
+
+    async def heralds(self) -> None:
+        for hop in (0, 1):
+            await self._expect(partial(self._pair, hop), "I", "new pairs must be Phi+")
+
+    async def rotations(self) -> None:
+        for rotation, planted in product(_ROTATIONS, "XZ"):
+
+            async def make(rotation: str = rotation, planted: str = planted) -> Sequence[_End]:
+                first, second = await self._pair(0)
+                await self._apply(first, Gate[rotation + "_CONJUGATE"])
+                await self._apply(second, Gate[planted], Gate[rotation])
+                return first, second
+
+            moved = "XYZ"[rotation.index(planted)]
+            await self._expect(make, moved, f"{rotation} must turn a {planted} error into {moved}")
+
+    async def swaps(self) -> None:
+        async def make() -> Sequence[_End] | None:
+            (a, left), (right, c) = sorted(await self._pair(0)), sorted(await self._pair(1))
+            (outcome,) = (await self._run(1, Batch(swaps=[(left[1], right[1])]))).swaps
+            if outcome == SWAP_FAILED:
+                for place, qubit in (a, c):
+                    await self._run(place, Batch(releases=[qubit]))
+                return None
+            await self._apply(c, *([Gate(outcome)] if outcome else []))
+            return a, c
+
+        await self._expect(make, "I", "a swap and its correction must give Phi+")
+
+    async def purifications(self) -> None:
+        for planted, is_caught, left in (("Z", False, "Z"), ("X", True, "I")):
+            verdicts: list[bool] = []
+
+            async def make(
+                planted: str = planted, verdicts: list[bool] = verdicts
+            ) -> Sequence[_End]:
+                kept, spent = await self._pair(0), await self._pair(0)
+                await self._apply(spent[0], Gate[planted])
+                one, other = [
+                    (await self._run(place, Batch(purifications=[(qubit, used)]))).purifications[0]
+                    for (place, qubit), (_, used) in zip(kept, spent, strict=True)
+                ]
+                verdicts.append(one != other)
+                return kept
+
+            await self._expect(
+                make, left, f"with {planted} on the spent pair, the kept must get {left}"
+            )
+            as_expected = verdicts.count(is_caught) >= (1 - _TOLERATED) * len(verdicts)
+            _require(as_expected, "the outcomes must differ for an X error, and agree for Z")
+
+    async def handovers(self) -> None:
+        for place, qubit in await self._pair(0):
+            await self._run(place, Batch(handovers=[Handover(qubit, 1, "conformance", "none")]))
+            # A qubit that is gone is no error.
+            await self._run(place, Batch(measurements=[(qubit, Basis.Z)], releases=[qubit]))
+
+
+async def check_conformance(
+    drivers: Sequence[Driver], links: Sequence[str]
+) -> AsyncIterator[tuple[str, str | None]]:
+    """Yield each check's name and its fault, if any. `links` join the three open drivers."""
+    for name in ("clocks", "heralds", "rotations", "swaps", "purifications", "handovers"):
+        try:
+            async with asyncio.timeout(_PATIENCE_S):
+                await getattr(_Bench(drivers, links), name)()
+        except TimeoutError:
+            yield name, f"it did not finish in {_PATIENCE_S:g} s; do the links herald?"
+            return
+        except Exception as error:
+            yield name, str(error) if isinstance(error, Nonconformance) else repr(error)
+        else:
+            yield name, None
