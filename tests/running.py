@@ -1,7 +1,9 @@
 """Runs commands and services for tests, and waits on conditions."""
 
 import subprocess
+import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +13,7 @@ from ebitflow.emulation.mosquitto import MOSQUITTO
 from ebitflow.emulation.processes import EBITFLOW
 from ebitflow_agent.testbed.remote import RemoteTestbed
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")
 
 
@@ -74,3 +77,10 @@ class Lab:
         """Return what was delivered from now until there were that many pairs."""
         start = self.read()
         return until(lambda: (got := self.read().since(start, request.id)).pairs >= count and got)
+
+
+def example(script, *arguments):
+    command = [sys.executable, EXAMPLES / script, *arguments]
+    return subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, timeout=170, check=True
+    ).stdout

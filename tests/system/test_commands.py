@@ -1,11 +1,12 @@
 """The commands that need no running network."""
 
 import json
+from xml.etree import ElementTree
 
 import pytest
 
 from networks import document
-from running import ebitflow
+from running import ebitflow, example
 
 
 @pytest.fixture
@@ -59,3 +60,38 @@ def test_bad_input_exits_2_with_a_message(chain, arguments, message):
     done = ebitflow(*(chain if word == "NET" else word for word in arguments.split()))
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr and "Traceback" not in done.stderr
+
+
+def test_plan_draws_names_as_text(tmp_path):
+    (tmp_path / "net.csv").write_text("from,to,km\n$\\frac$,<b>,10\n<b>,C,10")
+    for name in ("plan.svg", "plan.png"):
+        assert (
+            ebitflow(
+                "plan", tmp_path / "net.csv", "$\\frac$", "C", "--plot", tmp_path / name
+            ).returncode
+            == 0
+        )
+    texts = set(ElementTree.parse(tmp_path / "plan.svg").getroot().itertext())
+    assert {"$\\frac$", "<b>", "swap"} <= texts
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_has_every_strategy_and_optimal_leads(chain):
+    entries = json.loads(ebitflow("compare", chain, "A", "C", "--json").stdout)
+    assert {entry["strategy"] for entry in entries} == {
+        "rate-dp",
+        "rate-lp",
+        "ec-lp",
+        "code",
+        "optimal",
+    }
+    assert entries[-1]["capacity_bps"] == max(entry["capacity_bps"] for entry in entries)
+
+
+def test_the_library_example_runs():
+    assert "Upgrade R3-Bob first." in example("plan_from_networkx.py")
+
+
+def test_bench_writes_json():
+    (figure,) = json.loads(ebitflow("bench", "--only", "dp", "--json").stdout)["figures"]
+    assert (figure["benchmark"], figure["at_least"]) == ("dp", 50) and figure["value"] > 1

@@ -25,6 +25,7 @@ from running import (
     Lab,
     all_up,
     ebitflow,
+    example,
     links_of,
     needs_mosquitto,
     settled,
@@ -185,3 +186,11 @@ def test_the_commands_manage_a_request(cluster, client):
 
 def test_an_agent_stays_small(cluster):
     assert psutil.Process(cluster.agents["B"].process.pid).memory_info().rss < 100e6
+
+
+@pytest.mark.parametrize(
+    ("script", "says"),
+    [("consume_pairs.py", "with D, fidelity 0.9"), ("client_from_protos.py", "COMPLETED")],
+)
+def test_the_client_examples_run(cluster, client, script, says):
+    assert says in example(script, cluster.address("controller"), "A", "D")

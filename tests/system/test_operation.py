@@ -271,3 +271,14 @@ def test_metrics_serve_every_alert_and_only_those_allowed(cluster, certs, operat
         assert re.search(rf"^{name}[ {{]", text, re.MULTILINE), name
     with pytest.raises(urllib.error.HTTPError, match="403"):
         fetch(cluster, certs, "client.one", "/metrics")
+
+
+def test_the_dashboard_shows_a_client_only_its_own(cluster, certs, connect, operator):
+    with connect("client.one") as one:
+        request = one.open_request(A, C)
+    path = f"/state?request={request.id}"
+    assert request.id in fetch(cluster, certs, "client.one", path)
+    assert request.id in fetch(cluster, certs, "operator.admin", path)
+    assert request.id not in fetch(cluster, certs, "client.two", path)
+    with pytest.raises(urllib.error.HTTPError, match="403"):
+        fetch(cluster, certs, as_node(certs, B).folder, "/")

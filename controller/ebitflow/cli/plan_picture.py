@@ -1,5 +1,6 @@
 """A plan as a picture: its routes on the network, and its main protocols as trees."""
 
+import textwrap
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -33,9 +34,8 @@ def draw_plan(topology: Topology, plan: Plan, path: Path) -> None:
         )
         grid = picture.add_gridspec(len(shown) or 1, 2 if shown else 1)
         title = f"{plan.source} to {plan.destination}: {figure(plan.capacity_bps)} private bit/s"
-        picture.suptitle(
-            f"{title} ({plan.strategy}, {plan.state_model})\n{plan.reason or ''}".strip(), wrap=True
-        )
+        reason = textwrap.wrap(plan.reason or "", 80)
+        picture.suptitle("\n".join([f"{title} ({plan.strategy}, {plan.state_model})", *reason]))
         _draw_routes(picture.add_subplot(grid[:, 0]), topology, plan)
         for row, protocol in enumerate(shown):
             axes = picture.add_subplot(grid[row, 1])
