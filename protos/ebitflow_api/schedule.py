@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self, cast
+from operator import attrgetter
+from typing import Literal, NamedTuple, Self, cast
 
 from ebitflow_api.v1 import control_pb2 as pb
 
@@ -10,9 +11,11 @@ Op = Literal["generate", "swap", "purify"]
 Use = Literal["step", "deliver", "probe"]
 
 
-@dataclass(frozen=True, slots=True)
-class Flow:
-    """Pairs on their way from the step that makes them to one use."""
+class Flow(NamedTuple):
+    """Pairs on their way from the step that makes them to one use.
+
+    A tuple, because a plan has thousands and they are made while a request waits.
+    """
 
     id: int
     ends: tuple[str, str]
@@ -31,8 +34,7 @@ class Flow:
     owner: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(NamedTuple):
     """A step that the node leads, with its input and output flows by id."""
 
     id: str
@@ -58,9 +60,11 @@ class Schedule:
             epoch=self.epoch, tick_s=self.tick_s, t_cut_s=self.t_cut_s, peers=self.peers
         )
         for step in self.steps:
-            message.steps.add(**{name: getattr(step, name) for name in Step.__slots__})
+            message.steps.add(**step._asdict())
         for flow in self.flows:
-            message.flows.add(**{name: getattr(flow, name) for name in Flow.__slots__})
+            # Most flows feed a step, and leave the fields of a delivery empty.
+            fields = Flow._fields if flow.use == "deliver" else _BEFORE_DELIVERY
+            message.flows.add(**dict(zip(fields, flow, strict=False)))
         return message
 
     @classmethod
@@ -70,13 +74,11 @@ class Schedule:
             Step(s.id, cast(Op, s.op), tuple(s.inputs), tuple(s.outputs), s.link)
             for s in message.steps
         )
-        flows = tuple(_flow(flow) for flow in message.flows)
+        flows = tuple(Flow._make((f.id, tuple(f.ends), *_AFTER_ENDS(f))) for f in message.flows)
         return cls(
             message.epoch, message.tick_s, message.t_cut_s, steps, flows, dict(message.peers)
         )
 
 
-def _flow(message: pb.Flow) -> Flow:
-    fields: dict[str, Any] = {name: getattr(message, name) for name in Flow.__slots__}
-    fields["ends"] = tuple(message.ends)
-    return Flow(**fields)
+_BEFORE_DELIVERY = Flow._fields[: Flow._fields.index("request")]
+_AFTER_ENDS = attrgetter(*Flow._fields[2:])

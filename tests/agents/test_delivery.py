@@ -89,7 +89,7 @@ def test_pairs_in_flight_survive_a_change_of_rates():
                 node: replace(
                     schedule,
                     epoch=epoch,
-                    flows=tuple(replace(f, rate_hz=f.rate_hz * 0.9999) for f in schedule.flows),
+                    flows=tuple(f._replace(rate_hz=f.rate_hz * 0.9999) for f in schedule.flows),
                 )
                 for node, schedule in schedules.items()
             }

@@ -33,6 +33,11 @@ def test_a_links_own_figures_override_the_profile(tmp_path):
     assert [topology.nodes[name].hardware.eta for name in "ZA"] == [0.9, 0.995]
 
 
+def test_names_that_look_alike_get_a_warning(tmp_path):
+    text = "links:\n- {a: A, b: Bonn, rate_hz: 1}\n- {a: BONN., b: C, rate_hz: 1}"
+    assert "'Bonn' and 'BONN.' are read as two nodes" in load(tmp_path, text).warnings[0]
+
+
 def test_names_stay_as_typed(tmp_path):
     text = "links:\n- {a: NO, b: 007, rate_hz: 1}\n- {a: 1e3, b: null, rate_hz: 1e3}"
     assert list(load(tmp_path, text).nodes) == ["NO", "007", "1e3", "null"]
@@ -79,6 +84,7 @@ def test_what_is_written_reads_back_the_same(tmp_path, seed):
         ("nodes: [A, A]\nlinks: []", "node 2: another node is named 'A'"),
         ("version: 2\nlinks: []", "version 2 is newer"),
         ("links:\n  - {a: A]\n  - b", "line 2: not valid YAML"),
+        ("links:\n\t- {a: A}", "line 2: not valid YAML: there is a tab"),
         ("- 1", "expected keys with values, found a list"),
         ("", "the file is empty"),
     ],

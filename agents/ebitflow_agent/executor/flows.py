@@ -7,6 +7,7 @@ wait until they are wanted. Flows that end in a delivery or a probe are also pac
 
 import math
 from collections import deque
+from functools import cache
 
 from ebitflow_agent.drivers import Gate
 from ebitflow_api.schedule import Flow, Step
@@ -18,6 +19,13 @@ _CATCH_UP_S = 0.25
 """A flow that had no credit gets priority for this much of the share that it missed."""
 
 
+@cache
+def _gates(twirl: bool, rotation: str, is_first_end: bool) -> list[list[Gate]]:
+    suffix = "_CONJUGATE" * is_first_end
+    then = [Gate[rotation + suffix]] * (rotation != "XYZ")
+    return [[Gate[drawn + suffix]] * twirl + then for drawn in _TWIRLS]
+
+
 class LiveFlow:
     def __init__(self, node: str, spec: Flow) -> None:
         self.id = spec.id
@@ -26,9 +34,7 @@ class LiveFlow:
         self.is_twirled = spec.twirl
         self.is_paced = spec.use != "step"
         self.other_end = spec.ends[spec.ends[0] == node]
-        suffix = "_CONJUGATE" if spec.ends[0] == node else ""
-        rotation = [Gate[spec.rotation + suffix]] if spec.rotation != "XYZ" else []
-        self.gates = [[Gate[twirl + suffix]] * spec.twirl + rotation for twirl in _TWIRLS]
+        self.gates = _gates(spec.twirl, spec.rotation, spec.ends[0] == node)
         """By the twirl that was drawn: what this end applies to a pair that enters."""
         self.queue: deque[tuple[int, int]] = deque()
         """(pair, birth in microseconds), in order of arrival."""

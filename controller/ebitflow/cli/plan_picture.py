@@ -69,12 +69,15 @@ def _draw_routes(axes: Any, topology: Topology, plan: Plan) -> None:
         label = "Load in %. Width shows the pairs per second in use."
         axes.figure.colorbar(lines, ax=axes, location="bottom", shrink=0.6, label=label)
         used |= {end for link in plan.links for end in topology.links[link.link].ends}
+    backing = {"facecolor": "white", "alpha": 0.7, "pad": 0.5, "linewidth": 0}
     for name in sorted(used):
         is_user = name in (plan.source, plan.destination)
         axes.scatter(
             *points[name], s=90 if is_user else 25, color="crimson" if is_user else "k", zorder=3
         )
-        axes.annotate(name, points[name], (5, 5), textcoords="offset points", fontsize=8)
+        axes.annotate(
+            name, points[name], (5, 5), textcoords="offset points", fontsize=8, bbox=backing
+        )
     xs, ys = zip(*(points[name] for name in used), strict=True)
     margin = 0.15 * max(max(xs) - min(xs), max(ys) - min(ys)) or 1.0
     axes.set(xlim=(min(xs) - margin, max(xs) + margin), ylim=(min(ys) - margin, max(ys) + margin))

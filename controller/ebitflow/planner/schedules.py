@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.evaluate import Evaluator
@@ -119,8 +118,7 @@ def _flow(evaluator: Evaluator, edge: Edge, credits: int, max_age_s: float, owne
     )
     if target:
         return flow
-    return replace(
-        flow,
+    return flow._replace(
         request=edge.request,
         protocol=source.id,
         fidelity=outcome.state[0],

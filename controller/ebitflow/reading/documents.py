@@ -13,6 +13,10 @@ from ebitflow.reading.text import MAX_NESTING, too_deep
 from ebitflow_api.errors import InputError
 
 _MAX_MERGED_KEYS = 64
+_INVISIBLE = (
+    ("\t", "there is a tab; use spaces"),
+    ("\xa0", "there is a no-break space; retype it"),
+)
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -31,7 +35,9 @@ def parse_document(text: str, place: str, *, is_json: bool = False) -> object:
         return _Yaml(text, place).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{place}, line {line}: not valid YAML: {error.problem}") from None
+        near = "".join(text.split("\n")[max(0, line - 2) : line])
+        cause = next((hint for mark, hint in _INVISIBLE if mark in near), error.problem)
+        raise InputError(f"{place}, line {line}: not valid YAML: {cause}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{place}: not valid YAML: {str(error).splitlines()[0]}") from None
 

@@ -1,6 +1,7 @@
 """What every reader produces, and the one place where that becomes a topology."""
 
-from collections.abc import Container, Mapping
+import unicodedata
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -120,6 +121,7 @@ def build(draft: Draft, profile_name: str | None, default_length_km: float | Non
                 continue
         link_id = link.id or ids.take(f"{link.a}-{link.b}")
         links[link_id] = _link(link_id, link, length_km, profile)
+    warnings += _lookalikes(draft.name, nodes)
     if not nodes:
         raise fault(draft.name, "no nodes or links were found")
     t_cut_s = min(node.hardware.t_cut_s for node in nodes.values())
@@ -128,6 +130,15 @@ def build(draft: Draft, profile_name: str | None, default_length_km: float | Non
         tick_s = min(timing.tick_s, max(t_cut_s, timing.window_s) / _TICKS_PER_CUT)
         timing = replace(timing, tick_s=max(tick_s, TIMING_FIGURES["tick_s"].low))
     return Topology(draft.name, nodes, links, timing, profile, tuple(warnings))
+
+
+def _lookalikes(place: str, names: Iterable[str]) -> Iterator[str]:
+    """A slip in one mention of a node makes a second node, and quietly cuts a route."""
+    seen: dict[str, str] = {}
+    for name in names:
+        folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if (first := seen.setdefault(folded, name)) != name:
+            yield f"{place}: {first!r} and {name!r} are read as two nodes"
 
 
 def _among(figures: Mapping[str, float], ranges: Mapping[str, Range]) -> dict[str, Any]:

@@ -80,7 +80,7 @@ export class NetworkMap {
 
   draw() {
     const { pen, width, height } = penFor(this.canvas);
-    const theme = Object.fromEntries(["ink", "faint", "line", "bad", "chosen", "delivered"].map((n) => [n, themed(n)]));
+    const theme = Object.fromEntries(["card", "ink", "faint", "line", "bad", "chosen", "delivered"].map((n) => [n, themed(n)]));
     const inView = ({ name }) => (([x, y]) => x > 0 && y > 0 && x < width && y < height)(this.#at(name));
     const visible = this.network.nodes.filter(inView), isRoomy = visible.length <= MOST_LABELS;
     const stroke = (a, b, colour, thickness) => {
@@ -109,7 +109,10 @@ export class NetworkMap {
       pen.beginPath();
       pen.arc(x, y, isUser ? 7 : isRoomy ? 4.5 : 1.5, 0, 2 * Math.PI);
       pen.fill();
-      if (isRoomy || isUser) pen.fillText(node.name, x + 9, y + 14, 160);
+      if (!isRoomy && !isUser) continue;
+      pen.setLineDash([]);
+      Object.assign(pen, { strokeStyle: theme.card, lineWidth: 3 }).strokeText(node.name, x + 9, y + 14, 160);
+      pen.fillText(node.name, x + 9, y + 14, 160);
     }
   }
 }

@@ -27,7 +27,7 @@ def _id(entry: Mapping[str, object], key: str, place: str) -> Hashable:
     parts = value if isinstance(value, list) else [value]
     if not all(isinstance(part, str | int | float) for part in parts) or len(parts) > 8:
         raise fault(place, f"{key} is {fields.shown(value)}; write a name or a number")
-    return f"({', '.join(map(str, parts))})" if isinstance(value, list) else str(value)
+    return f"({', '.join(map(str, parts))})" if isinstance(value, list) else str(value).strip()
 
 
 def read_node_link(document: Mapping[str, object], name: str) -> Draft:

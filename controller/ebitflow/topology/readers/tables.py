@@ -131,8 +131,4 @@ def read_table(text: str, name: str) -> Draft:
         heading for index, heading in enumerate(header) if heading and index not in used
     ]:
         draft.warnings.append(f"{name}: ignored the columns {', '.join(ignored)}")
-    folded: dict[str, str] = {}
-    for node in nodes:
-        if (first := folded.setdefault(node.casefold(), node)) != node:
-            draft.warnings.append(f"{name}: {first!r} and {node!r} are read as two nodes")
     return draft

@@ -1,0 +1,100 @@
+"""Prints the tables of docs/results.md: the reference cases, the gain's parts, and delivery."""
+
+import json
+import statistics
+from pathlib import Path
+
+from ebitflow import load_topology, plan
+from ebitflow.emulation.virtual import emulate
+from ebitflow.experiments.report import markdown, number
+from ebitflow.machine import describe_machine
+
+CASES = json.loads((Path(__file__).parents[1] / "tests/data/cases.json").read_text())
+BY_NAME = {case["name"]: case for case in CASES}
+FEWEST_PAIRS = 6000
+
+
+def network(name, **hardware):
+    case = BY_NAME[name]
+    source = case["topology"] | {"hardware": hardware} if hardware else case["topology"]
+    return load_topology(source, profile="paper"), case["source"], case["destination"]
+
+
+def capacities():
+    rows, ratios, times_s = [], [], []
+    for name, case in BY_NAME.items():
+        plans = [
+            plan(*network(name), strategy="code"),
+            plan(*network(name), state_model="werner", bound=name.startswith("chain")),
+            plan(*network(name)),
+        ]
+        keys = ("code_bps", "werner_best_bps", "bell_diagonal_best_bps")
+        ratios.append(
+            [result.capacity_bps / case[key] for result, key in zip(plans, keys, strict=True)]
+        )
+        times_s.append(plans[2].outer_s + plans[2].inner_s)
+        code, werner, best = plans
+        bound = (
+            f"+{werner.upper_bound_bps / werner.capacity_bps - 1:.2%}"
+            if werner.bound_paths
+            else "-"
+        )
+        cells = [
+            f"{number(p.capacity_bps)} ({r:.1%})" for p, r in zip(plans, ratios[-1], strict=True)
+        ]
+        gain = f"{best.capacity_bps / code.capacity_bps:.1f}x"
+        rows.append([name, *cells[:2], bound, cells[2], gain, f"{times_s[-1]:.2f}"])
+    means = [f"({statistics.geometric_mean(column):.1%})" for column in zip(*ratios, strict=True)]
+    rows.append(
+        ["geometric mean", *means[:2], "", means[2], "", f"median {statistics.median(times_s):.2f}"]
+    )
+    header = ["Case", "code", "optimal, Werner", "Its bound", "optimal", "Over code", "Time in s"]
+    return markdown(header, rows)
+
+
+def parts_of_the_gain():
+    rows = []
+    for name in ("chain-7", "chain-10", "chain-20"):
+        base_bps = plan(*network(name), strategy="code").capacity_bps
+        for p_rotation in (1, 0.999, 0.995):
+            variants = [("code", "werner"), ("optimal", "werner")]
+            variants += [("code", "bell-diagonal"), ("optimal", "bell-diagonal")]
+            noisy = network(name, p_rotation=p_rotation)
+            plans = [plan(*noisy, strategy=s, state_model=model) for s, model in variants]
+            rows.append(
+                [name, str(p_rotation), *(f"{p.capacity_bps / base_bps:.2f}x" for p in plans)]
+            )
+    header = ["Case", "p_rotation", "code", "Better search only", "No twirl only", "Both"]
+    return markdown(header, rows)
+
+
+def delivery():
+    runs = [(name, "code", {}) for name in list(BY_NAME)[:8]]
+    runs += [("chain-10", "optimal", {}), ("chain-10", "optimal", {"memory_qubits": 20})]
+    rows = []
+    for name, strategy, hardware in runs:
+        topology, *ends = network(name, **hardware)
+        result = plan(topology, *ends, strategy=strategy)
+        seconds = min(max(20, round(FEWEST_PAIRS / result.rate_hz)), 800 if hardware else 100)
+        got = emulate(topology, result, seconds, seed=1)
+        error = (got.fidelity * (1 - got.fidelity) / got.pairs) ** 0.5
+        rows.append(
+            [
+                name + ", 20 qubits" * bool(hardware),
+                strategy,
+                str(seconds),
+                f"{got.pairs / seconds / result.rate_hz:.1%}",
+                f"{result.fidelity:.4f}",
+                f"{got.fidelity:.4f} ± {error:.4f}",
+                number(result.capacity_bps),
+                number(got.bits / seconds),
+            ]
+        )
+    header = ["Case", "Strategy", "Seconds", "Pairs received", "Planned fidelity"]
+    return markdown([*header, "Received fidelity", "Planned bit/s", "Received bit/s"], rows)
+
+
+if __name__ == "__main__":
+    print(describe_machine())
+    for table in (capacities, parts_of_the_gain, delivery):
+        print("\n" + table(), flush=True)
