@@ -10,6 +10,8 @@ install: .venv/installed
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ebitflow needs Python 3.11 or newer: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	@echo 'Compiling the planner.'
+	$(BIN)/ebitflow compare controller/ebitflow/emulation/demo.yaml Delft Groningen >/dev/null
 	touch $@
 
 demo: install

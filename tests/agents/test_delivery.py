@@ -139,3 +139,18 @@ def test_uneven_hardware_is_delivered_as_planned(seed):
     result = plan(topology, "N0", "N4", state_model="werner" if seed % 3 == 0 else None)
     seconds = max(5, 800 / result.rate_hz)
     assert_as_planned(emulate(topology, result, seconds, seed), result, seconds, share=0.85)
+
+
+def test_delivery_resumes_after_a_restart_even_with_memories_that_never_expire():
+    topology = network("AB BC", t_cut_s=1e6)
+    result = plan(topology, "A", "C")
+    virtual = network_running(topology, result, seed=1)
+    schedules = {node: executor.program.running for node, executor in virtual.executors.items()}
+    virtual.run(1)
+    virtual.executors["B"] = Executor("B", random.Random(2))
+    virtual.run(1)
+    virtual.install({n: replace(s, epoch=2, steps=(), flows=()) for n, s in schedules.items()})
+    virtual.run(1)
+    virtual.install({node: replace(schedule, epoch=3) for node, schedule in schedules.items()})
+    start = virtual.run(2)
+    assert_as_planned(virtual.run(5).since(start, REQUEST), result, 5)

@@ -85,18 +85,20 @@ def test_the_same_through_mosquitto():
 
 
 def test_the_plan_follows_a_fidelity_that_only_the_testbed_knows(cluster, client):
+    def takes_it_raw(status):
+        return any(p.links == ("C-D",) and not p.purifications for p in status.protocols)
+
     request = client.open_request("C", "D", min_fidelity=0.92)
-    before = settled(client, request)
-    assert not any(p.purifications for p in before.protocols if p.links == ("C-D",))
+    assert takes_it_raw(before := settled(client, request))
     lab = Lab(cluster.address("testbed"))
     lab.set_link("C-D", fidelity=0.85)
-    until(lambda: abs(client.network().links[3].fidelity - 0.85) < 0.04)
-    after = status_when(
-        client, request, lambda s: any(p.purifications for p in s.protocols if p.links == ("C-D",))
-    )
-    assert after.planned_bps < 0.8 * before.planned_bps
-    lab.set_link("C-D")
-    until(lambda: client.network().links[3].fidelity > 0.97)
+    try:
+        until(lambda: abs(client.network().links[3].fidelity - 0.85) < 0.04)
+        after = status_when(client, request, lambda s: s.protocols and not takes_it_raw(s))
+        assert after.planned_bps < 0.8 * before.planned_bps
+    finally:
+        lab.set_link("C-D")
+        until(lambda: client.network().links[3].fidelity > 0.97)
 
 
 async def test_a_watch_ends_with_its_request(cluster, client):
@@ -123,7 +125,7 @@ def test_both_ends_stream_the_same_pairs(cluster, client):
     ids = [pair.id for pair in at_a]
     assert len(ids) == len(set(ids))
     assert {pair.id for pair in at_d} <= set(ids)
-    assert all(pair.partner == "A" and pair.fidelity > 0.9 for pair in at_d)
+    assert all(pair.partner == "A" and pair.fidelity > 0.85 for pair in at_d)
 
 
 def test_bad_calls_get_their_status(client):

@@ -349,11 +349,12 @@ class Executor:
         if due or schedule.epoch != self._swept_epoch:
             self._swept_epoch = schedule.epoch
             self.program.retire(self._now_s)
+            # A flow that returns after its partner's restart must not wait for credits that died.
+            self._take_credits([p for p, flow in self._lent.items() if flow.retired_s is not None])
         if not due:
             return
         self._batch.releases += self._holdings.sweep()
-        for pair in [pair for pair in self._lent if pair <= self._swept_id]:
-            self._lent.pop(pair).credits += 1
+        self._take_credits([pair for pair in self._lent if pair <= self._swept_id])
         for pair in [pair for pair in self._unjudged if pair <= self._swept_id]:
             self._batch.releases.append(self._unjudged.pop(pair)[2])
         self._probes = {pair: p for pair, p in self._probes.items() if pair > self._swept_id}

@@ -11,10 +11,13 @@ from ebitflow.daemon.core.inner import Allocation, Cutter, Order, Situation, Sol
 from ebitflow.daemon.core.outer import Found, run_job
 from ebitflow.daemon.hub import Hub
 from ebitflow.daemon.threads import Lane
+from ebitflow.planner.lp import SolveError
 from ebitflow.workers import Workers
+from ebitflow_api.errors import ServiceError
 
 _DEADLINE_PERIOD_S = 0.05
 _RETRY_S = 1.0
+_ADMISSION_TIMEOUT_S = 10.0
 
 _log = structlog.get_logger()
 
@@ -68,7 +71,11 @@ class InnerLoop:
     async def available(self, newcomer: Order) -> float:
         """The most that could be guaranteed to a request that is not open yet."""
         situation = self._hub.core.situation()
-        return await self._solving.run(partial(self._solver.available, situation, newcomer))
+        try:
+            async with asyncio.timeout(_ADMISSION_TIMEOUT_S):
+                return await self._solving.run(partial(self._solver.available, situation, newcomer))
+        except (TimeoutError, SolveError):
+            raise ServiceError("UNAVAILABLE", "the solver cannot judge a guarantee now") from None
 
     async def _solve(self, situation: Situation) -> Allocation | None:
         """None if the solver is still busy with an earlier situation, overruns or fails."""

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from ebitflow.planner.evaluate import CYCLE_TICKS, Evaluator
 from ebitflow.planner.steps import Step, walk
 
+LONGEST_HOLD_S = 60.0
+"""Agents take this for t_cut at most, since what a lost message strands is freed only then."""
 _WAITING_SHARE = 0.35
 """The part of t_cut that the queues along one branch of a protocol may use up together.
 
@@ -63,7 +65,7 @@ def age_limits_s(evaluator: Evaluator, edges: Sequence[Edge]) -> list[float]:
     limits = []
     for edge in edges:
         if edge.target is None:
-            limit_s = evaluator.known(edge.source).t_cut_s - 2 * tick_s
+            limit_s = min(evaluator.known(edge.source).t_cut_s, LONGEST_HOLD_S) - 2 * tick_s
         else:
             limit_s = by_step[edge.target.id] - (CYCLE_TICKS[edge.target.op] - 1) * tick_s
         limits.append(max(limit_s, 2 * tick_s))
@@ -94,7 +96,7 @@ def _queue_sizes(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
     for edge, weight in zip(edges, weights, strict=True):
         source = edge.source.id
         own_s = t_cut_s[edge.target.id] if edge.target else evaluator.known(edge.source).t_cut_s
-        t_cut_s[source] = min(own_s, t_cut_s.get(source, math.inf))
+        t_cut_s[source] = min(own_s, t_cut_s.get(source, LONGEST_HOLD_S))
         if edge.target:
             after[source] = max(after[source], after[edge.target.id] + weight)
     for edge, weight in zip(edges[::-1], weights[::-1], strict=True):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.evaluate import Evaluator
-from ebitflow.planner.flows import Edge, age_limits_s, credits_of, edges_of
+from ebitflow.planner.flows import LONGEST_HOLD_S, Edge, age_limits_s, credits_of, edges_of
 from ebitflow.planner.resources import Mix
 from ebitflow.planner.steps import Step, content_id, generate
 from ebitflow.topology.model import Link, Topology
@@ -20,6 +20,10 @@ _IDLE_TICKS = 8
 
 def _is_scarce(topology: Topology, link: Link) -> bool:
     return any(topology.nodes[end].hardware.memory_qubits is not None for end in (link.a, link.b))
+
+
+def _hold_s(topology: Topology, node: str) -> float:
+    return min(topology.nodes[node].hardware.t_cut_s, LONGEST_HOLD_S)
 
 
 def probe_rate_hz(topology: Topology, link: Link, share: float) -> float:
@@ -89,7 +93,7 @@ def cut_schedules(
         schedules[node] = api.Schedule(
             epoch=1,
             tick_s=topology.timing.tick_s * (1 if node in parts.busy else _IDLE_TICKS),
-            t_cut_s=topology.nodes[node].hardware.t_cut_s,
+            t_cut_s=_hold_s(topology, node),
             steps=tuple(led[node]),
             flows=tuple(flows),
             peers={other: addresses[other] for other in partners} if addresses else {},
@@ -139,5 +143,5 @@ def _probe(topology: Topology, step: Step, rate_hz: float) -> api.Flow:
         # A dark link keeps its probe, which is how its return is noticed.
         rate_hz=max(rate_hz, 1e-3),
         credits=1 if scarce else 1 + math.ceil(rate_hz * cycle_s),
-        max_age_s=0.75 * min(topology.nodes[end].hardware.t_cut_s for end in step.ends),
+        max_age_s=0.75 * min(_hold_s(topology, end) for end in step.ends),
     )
