@@ -78,3 +78,13 @@ def test_a_small_memory_is_shared_in_whole_qubits():
     one, other = shares(STAR | {"DH": 600}, "proportional", {"AB": {}, "CD": {}}, memory_qubits=12)
     (alone,) = shares(STAR, "proportional", {"AB": {}}, memory_qubits=12)
     assert one == pytest.approx(other) == pytest.approx(alone / 2)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_demands_of_very_different_size_share_one_lp(policy):
+    rates = {"AB": 1e10, "BC": 1e-7, "CD": 1e3, "AE": 1e-3}
+    terms = {"AB": {"weight": 1e-3}, "BC": {"guarantee": 10}, "CD": {"weight": 1e3}, "AE": {}}
+    got = shares(rates, policy, terms)
+    assert got[:2] == pytest.approx([1e10, 1e-7], rel=1e-3)
+    # The plain sum cannot tell the smallest demands from nothing.
+    assert policy == "total" or got[2:] == pytest.approx([1e3, 1e-3], rel=1e-3)

@@ -106,7 +106,6 @@ _READERS: dict[str, _Reader] = {
     "max_calls_per_s": _number(Range(1, 1e9)),
     **_SEARCH,
 }
-KEYS = tuple(_READERS)
 
 
 def _read_file(path: Path) -> dict[str, Any]:

@@ -178,14 +178,14 @@ class Allocator:
         for demand in demands:
             lp.set_bounds(demand.id, 0, demand.cap)
             lp.set_utility(demand.id, ())
-            lp.set_weight(demand.id, 0)
+        lp.set_weights({})
         waiting = [demand for demand in demands if demand.guarantee]
         # Most guarantees are untouched by a failure, so whole runs of them are tried at once.
         runs = [waiting]
         while runs:
             run = runs.pop()
             for demand in run:
-                slope = lp.objective_unit / demand.guarantee
+                slope = lp.objective_unit / min(demand.guarantee, max(self._alone[demand.id]))
                 lp.set_utility(demand.id, [(demand.guarantee, slope)])
             totals = solve().totals
             settled = len(run) == 1 or all(totals[d.id] >= d.guarantee * (1 - 1e-7) for d in run)

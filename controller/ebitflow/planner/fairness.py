@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ebitflow.planner.lp import LINEAR, Pieces, PoolLP, Solution
+from ebitflow.planner.lp import LINEAR, InfeasibleError, Pieces, PoolLP, Solution
 from ebitflow.planner.pool import Pool
 
 Solve = Callable[[], Solution]
@@ -13,6 +14,7 @@ Solve = Callable[[], Solution]
 # The logarithm is cut into chords at these distances from its centre, in log units.
 _KNOTS = (0.001, 0.005, 0.03, 0.15, 0.7, 2.5, 7.0)
 _MAX_RECENTRINGS = 30
+_SLACKS = (1e-6, 1e-3, 1.0)
 MANY_DEMANDS = 50
 """Beyond this, shares are settled to 3 % in place of 0.5 %, which halves the number of solves."""
 
@@ -67,14 +69,25 @@ def share_max_min(
     rising = {demand.id: demand for demand in demands}
     for demand in demands:
         lp.set_utility(demand.id, ())
-        lp.set_weight(demand.id, demand.weight)
+    reached: dict[Demand, float] = {}
+
+    def solve_keeping_reached() -> Solution:
+        """What the solver found may be just beyond what it can then be held to."""
+        for slack in _SLACKS:
+            for demand, rate in reached.items():
+                lp.set_bounds(demand.id, max(floors[demand.id], rate * (1 - slack)), demand.cap)
+            with suppress(InfeasibleError):
+                return solve()
+            if not reached:
+                break
+        raise InfeasibleError
+
     while rising:
-        totals = solve().totals
-        for key in lp.holding_level():
-            demand = rising.pop(key)
-            lp.set_weight(key, 0)
-            lp.set_bounds(key, max(floors[key], totals[key] * (1 - 1e-6)), demand.cap)
-    share_for_total(lp, solve, demands)
+        lp.set_weights({key: demand.weight for key, demand in rising.items()})
+        totals = solve_keeping_reached().totals
+        reached |= {rising.pop(key): totals[key] for key in lp.holding_level()}
+    lp.set_weights({})
+    share_for_total(lp, solve_keeping_reached, demands)
 
 
 def share_for_total(lp: PoolLP, solve: Solve, demands: Sequence[Demand]) -> None:

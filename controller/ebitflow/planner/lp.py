@@ -17,7 +17,8 @@ from ebitflow.topology.model import Topology
 
 # Without presolve and rescaling GLOP starts from its last basis, which makes a re-solve cheap.
 _WARM = "use_preprocessing: false use_scaling: false allow_simplex_algorithm_change: true"
-_COLD = "use_preprocessing: true"
+# An imprecise answer will do as a last resort, since plans are then cut to their limits.
+_COLD = "use_preprocessing: true change_status_to_imprecise: false"
 _GIVE_UP_MS = 20_000
 _TIE_BREAK = 1e-6
 _MAX_DRIFT = 1e3
@@ -108,7 +109,6 @@ class PoolLP:
         self._rows: dict[Resource, tuple[Any, float]] = {}
         self._demands: dict[str, _Demand] = {}
         self._level: Any = None
-        self._level_unit = 1.0
         self._garbage = 0
         self._drifted = False
 
@@ -137,7 +137,6 @@ class PoolLP:
     def remove_demand(self, demand: str) -> None:
         self.set_bounds(demand, 0, 0)
         self.set_utility(demand, ())
-        self.set_weight(demand, 0)
         gone = self._demands.pop(demand)
         self._garbage += len(gone.variables) + len(gone.pieces) + 1
 
@@ -189,17 +188,20 @@ class PoolLP:
         for piece in owner.pieces[len(utility) :]:
             piece.SetUb(0)
 
-    def set_weight(self, demand: str, weight: float) -> None:
-        """Keep the demand at `weight` times a common level, which is then maximised."""
-        owner = self._demands[demand]
-        if weight == owner.weight:
-            return
+    def set_weights(self, weights: Mapping[str, float]) -> None:
+        """Keep these demands at their weights times a common level, which is then maximised."""
         if self._level is None:
-            self._level, self._level_unit = self._solver.NumVar(0, 0, ""), owner.unit / weight
+            if not weights:
+                return
+            self._level = self._solver.NumVar(0, 0, "")
             self._solver.Objective().SetCoefficient(self._level, 1)
-        owner.weight = weight
-        owner.spending.SetCoefficient(self._level, -weight * self._level_unit / owner.unit)
-        self._level.SetUb(math.inf if any(d.weight for d in self._demands.values()) else 0)
+        self._level.SetUb(math.inf if weights else 0)
+        lowest = min((self._demands[key].unit / w for key, w in weights.items()), default=1.0)
+        for key, demand in self._demands.items():
+            weight = weights.get(key, 0.0) * lowest / demand.unit
+            if weight != demand.weight:
+                demand.weight = weight
+                demand.spending.SetCoefficient(self._level, -weight)
 
     def solve(self) -> Solution:
         _solve(self._solver)
@@ -217,7 +219,7 @@ class PoolLP:
     def holding_level(self) -> list[str]:
         """After a solve: the weighted demands that keep the common level from rising."""
         pull = {
-            key: -demand.spending.dual_value() * demand.weight / demand.unit
+            key: -demand.spending.dual_value() * demand.weight
             for key, demand in self._demands.items()
             if demand.weight
         }
