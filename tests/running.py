@@ -73,7 +73,7 @@ class Lab:
     def read(self):
         return self._call("read")
 
-    def wait_for_pairs(self, request, count=50):
+    def wait_for_pairs(self, request, count=120):
         """Return what was delivered from now until there were that many pairs."""
         start = self.read()
         return until(lambda: (got := self.read().since(start, request.id)).pairs >= count and got)

@@ -56,7 +56,7 @@ def certs(tmp_path_factory):
 def cluster(certs):
     shipped = (Path(__file__).parents[2] / "deploy/mosquitto.conf").read_text()
     config = shipped.replace("listener 8883", "").replace("/etc/ebitflow", str(certs.parent))
-    settings = {"max_open_requests": 4, "max_calls_per_s": 200}
+    settings = {"max_open_requests": 4, "max_calls_per_s": 100}
     with (
         run_mosquitto(config) as broker,
         Cluster(
@@ -150,7 +150,7 @@ def test_limits_are_refused_at_once(connect, operator):
         operator.open_request(A, C)
     with pytest.raises(ServiceError, match="larger than max"):
         operator.open_request(A, "x" * (rpc.MAX_MESSAGE_BYTES + 1))
-    with connect("client.two") as hasty, pytest.raises(ServiceError, match="200 calls a second"):
+    with connect("client.two") as hasty, pytest.raises(ServiceError, match="100 calls a second"):
         for _ in range(100_000):
             hasty.network()
     assert operator.network()

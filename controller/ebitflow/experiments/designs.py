@@ -9,6 +9,7 @@ from ebitflow.experiments.graphs import gabriel, lengths_km, random_path
 from ebitflow.experiments.trials import EXTREMES, METHODS, Trial
 
 FLOORS = tuple(round(0.815 + 0.005 * step, 3) for step in range(37))
+PROFILES = ("paper", "paper-pmd")
 TABLE_KM = (20.0, 150.0)
 OPTIMAL_EVERY = 25
 """Across a large network `optimal` takes a hundred times as long as `code`."""
@@ -38,14 +39,15 @@ def _by_length(size: Size, lengths: Sequence[int], uniform_km: _Km = None) -> li
 
 
 def intro(size: Size) -> list[Trial]:
-    return [Trial(method, 0, (70.0,) * 4) for method in (*EXTREMES, *list(METHODS)[3:])]
+    methods = (*EXTREMES, *list(METHODS)[3:])
+    return [Trial(m, 0, (70.0,) * 4, profile=profile) for profile, m in product(PROFILES, methods)]
 
 
 def table1(size: Size) -> list[Trial]:
     paths = _by_length(size, (3, 5, 7) if size.quick else (3, 5, 7, 10), TABLE_KM)
     return [
         Trial(method, sample, path, profile=profile)
-        for (sample, path), profile, method in product(paths, ("paper", "paper-pmd"), METHODS)
+        for (sample, path), profile, method in product(paths, PROFILES, METHODS)
     ]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ebitflow.experiments.designs import OPTIMAL_EVERY
+from ebitflow.experiments.designs import OPTIMAL_EVERY, PROFILES
 from ebitflow.experiments.published import COLUMNS, TABLE_1
 from ebitflow.experiments.report import (
     Panels,
@@ -46,7 +46,11 @@ def _times(rows: Sequence[Row], folder: Path, across: str, label: str) -> Iterat
     for key, name in _TIMES.items():
         axes = panels.next(label, name, "Median, and 1st to 99th percentile")
         draw_methods(axes, rows, across, key, percentiles)
-        axes.set(yscale="log", xscale="log" if across == "resolution" else "linear")
+        axes.set_yscale("log")
+        if across == "resolution":
+            axes.set_xscale("log")
+        else:
+            axes.locator_params(axis="x", integer=True)
     yield "Median server time + solver time in ms:"
     yield by_method(rows, across, label, _median_times)
     yield panels.save(folder / f"time-by-{across.replace('_', '-')}.png")
@@ -71,12 +75,20 @@ def intro(rows: Sequence[Row], folder: Path) -> Iterator[str]:
     keys = {"rate_hz": "Pairs/s", "fidelity": "Fidelity", "capacity_bps": _CAPACITY}
     yield "Four links of 70 km. The two extremes are the fastest and the best of CODE's protocols."
     yield markdown(
-        ["Aim", *keys.values()],
-        ([str(row["method"]), *(number(mean([row], key)) for key in keys)] for row in rows),
+        ["Profile", "Aim", *keys.values()],
+        (
+            [str(r["profile"]), str(r["method"]), *(number(mean([r], key)) for key in keys)]
+            for r in rows
+        ),
     )
     panels = Panels(3)
     for key, label in keys.items():
-        panels.next(label, "").barh([row["method"] for row in rows][::-1], values(rows, key)[::-1])
+        axes = panels.next(label, "")
+        for offset, profile in zip((-0.2, 0.2), PROFILES, strict=True):
+            own = select(rows, profile=profile)
+            axes.barh(np.arange(len(own)) + offset, values(own, key), 0.4, label=profile)
+        axes.set_yticks(range(len(own)), [row["method"] for row in own])
+        axes.invert_yaxis()
     yield panels.save(folder / "intro.png")
 
 
@@ -88,7 +100,7 @@ def table1(rows: Sequence[Row], folder: Path) -> Iterator[str]:
     header = ["Nodes", "Method", "Pairs/s", "Fidelity", _CAPACITY, "Swaps", "Purifications"]
     header += ["Ensembles", "Over rate-dp", "Unrounded bit/s"]
     panels = Panels(2)
-    for profile in ("paper", "paper-pmd"):
+    for profile in PROFILES:
         own = select(rows, profile=profile)
         lines = [_table_line(own, int(n), m) for n in levels(own, "path_nodes") for m in METHODS]
         yield f"Under `{profile}`:"
@@ -127,7 +139,7 @@ def path_length(rows: Sequence[Row], folder: Path) -> Iterator[str]:
     ):
         axes = panels.next(label, name, "Mean and 95 % interval")
         draw_methods(axes, data, "path_nodes", key, confidence)
-        axes.set_yscale("log")
+        axes.set_yscale("log", nonpositive="mask")
         axes.locator_params(axis="x", integer=True)
     yield panels.save(folder / "capacity-by-path-nodes.png")
     yield from _times(rows, folder, "path_nodes", label)
@@ -156,6 +168,7 @@ def floor(rows: Sequence[Row], folder: Path) -> Iterator[str]:
         lines.append([method, f"{at:g}", number(top), number(sum(r for r, _ in best) / len(best))])
     curve.set_yscale("symlog", linthresh=1, linscale=2)
     curve.set_ylim(bottom=0)
+    curve.set_yticks(ticks := (0, 0.25, 0.5, 0.75, 1, 2, 4), map(str, ticks))
     yield "Paths of 3 to 11 nodes, and floors from 0.815 to 0.995. The paper's best floor is 0.87."
     yield markdown(
         ["Method", "Best floor", "Multiple of code", "With each path's best floor"], lines
@@ -167,9 +180,12 @@ def resolution(rows: Sequence[Row], folder: Path) -> Iterator[str]:
     yield "Paths of 6 nodes. `optimal` only starts at the resolution. Mean bit/s ± 95 % interval:"
     yield by_method(rows, "resolution", "Resolution", _with_interval)
     panels = Panels(2)
-    for key, title in (("capacity_bps", "As promised"), ("unrounded_bps", "Without rounding")):
-        axes = panels.next("Resolution", _CAPACITY, f"{title}: mean and 95 % interval")
-        draw_methods(axes, rows, "resolution", key, confidence)
+    for data, key, name in (
+        (rows, "capacity_bps", _CAPACITY),
+        (_relative(rows, "optimal werner"), "relative", "Share of optimal werner on the same path"),
+    ):
+        axes = panels.next("Resolution", name, "Mean and 95 % interval")
+        draw_methods(axes, data, "resolution", key, confidence)
         axes.set_xscale("log")
     yield panels.save(folder / "capacity-by-resolution.png")
     yield from _times(rows, folder, "resolution", "Resolution")

@@ -92,7 +92,9 @@ class Panels:
         """Returns the Markdown that shows it."""
         handles, labels = self._figure.axes[0].get_legend_handles_labels()
         if handles:
-            self._figure.legend(handles, labels, loc="outside upper center", ncols=6, frameon=False)
+            self._figure.legend(
+                handles, labels, loc="outside upper center", ncols=7, fontsize=9, frameon=False
+            )
         self._figure.savefig(path, dpi=80)
         return f"![{path.stem}]({path.name})"
 

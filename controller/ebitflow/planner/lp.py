@@ -231,6 +231,6 @@ class PoolLP:
         """After a solve. It may overdraw by the solver's tolerance: see `within_limits`."""
         return [
             Share(variable.column, variable.value, amount * variable.unit_hz)
-            for variable in self._demands[demand].variables.values()
+            for _, variable in sorted(self._demands[demand].variables.items())
             if (amount := variable.handle.solution_value()) > 1e-9
         ]

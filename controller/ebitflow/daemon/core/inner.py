@@ -148,6 +148,10 @@ class Solver:
             if all(_same_rates(kept[key], situation.running[key]) for key in mixes):
                 mixes = kept if _is_no_gain(replace(situation, running=kept), mixes) else mixes
         self._nodes = evaluator.topology.nodes
+        # The solver's last digits must not send new schedules to requests that are untouched.
+        mixes |= {
+            k: mix for k, mix in situation.running.items() if k in mixes and _is_same(mix, mixes[k])
+        }
         reasons = {
             order.id: _reason(evaluator, order, demand.pool, len(orders))
             for order, demand in zip(orders, demands, strict=True)
@@ -158,7 +162,13 @@ class Solver:
 
 
 def _same_rates(one: Mix, other: Mix) -> bool:
-    return [share.rate_hz for share in one] == [share.rate_hz for share in other]
+    return len(one) == len(other) and all(
+        math.isclose(a.rate_hz, b.rate_hz, rel_tol=1e-9) for a, b in zip(one, other, strict=True)
+    )
+
+
+def _is_same(one: Mix, other: Mix) -> bool:
+    return _same_rates(one, other) and [s.column for s in one] == [s.column for s in other]
 
 
 def _is_no_gain(situation: Situation, mixes: Mapping[str, Mix]) -> bool:
