@@ -153,7 +153,8 @@ def _read_step(
     if op == "generate":
         links = [link for link in topology.links.values() if link.ends == ends]
         if "link" in written:
-            links = [link for link in links if link.id == written["link"]]
+            named = fields.link_id(written["link"], "link", place)
+            links = [link for link in links if link.id == named]
         if len(links) != 1:
             cause = "several links; name one with the key link" if links else "no such link"
             raise fault(place, f"between {ends[0]} and {ends[1]}, {topology.name} has {cause}")

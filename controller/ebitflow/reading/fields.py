@@ -77,18 +77,23 @@ def numbers(
     }
 
 
-def name(value: object, key: str, place: str = "") -> str:
+def name(value: object, key: str, place: str = "", longest: int = MAX_NAME_LENGTH) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         value = str(value)
     if not isinstance(value, str) or not value.strip():
         raise fault(place, f"{key} is {shown(value)}; write a name")
-    if len(value) > MAX_NAME_LENGTH:
-        raise fault(place, f"{key} is longer than the limit of {MAX_NAME_LENGTH} characters")
+    if len(value) > longest:
+        raise fault(place, f"{key} is longer than the limit of {longest} characters")
     if not value.isprintable() and any(
         unicodedata.category(c) in ("Cc", "Cs") for c in value.strip()
     ):
         raise fault(place, f"{key} {shown(value)} has a control character")
     return unicodedata.normalize("NFC", value.strip())
+
+
+def link_id(value: object, key: str, place: str) -> str:
+    """A link's default id joins two names, so it may be longer than one."""
+    return name(value, key, place, 3 * MAX_NAME_LENGTH)
 
 
 def choice(value: object, key: str, choices: Collection[_Choice], place: str = "") -> _Choice:

@@ -87,7 +87,7 @@ def _read_link(entry: object, place: str) -> DraftLink:
             for error in fields.sequence(given, "errors", place, 3)
         )
         errors = (x, y, z)
-    link_id = fields.name(link["id"], "id", place) if "id" in link else None
+    link_id = fields.link_id(link["id"], "id", place) if "id" in link else None
     return DraftLink(place, a, b, figures, errors, link_id)
 
 
