@@ -9,7 +9,7 @@ SLOWEST = 1e-4
 _SLOWEST_UNASKED = 0.02
 _PERIOD_S = 0.25
 # The share of ticks that agents may miss: queues make up for many, but small memories hold none.
-_TOLERATED_MISSES, _TOLERATED_WITH_LIMITED_MEMORY = 0.15, 0.03
+_TOLERATED_MISSES, _TOLERATED_WITH_LIMITED_MEMORY = 0.08, 0.03
 
 
 class Clock:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ebitflow.cli.tables import figure
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -23,7 +25,7 @@ class Figure:
         return (self.at_least or 0) <= self.value <= (self.at_most or self.value)
 
     def __str__(self) -> str:
-        value = "not run" if self.value is None else f"{self.value:,.4g} {self.unit}"
+        value = "not run" if self.value is None else f"{figure(self.value)} {self.unit}"
         line = f"{self.name:<66} {value:>12}"
         if self.is_met is None:
             return line

@@ -155,13 +155,13 @@ def many_demands() -> Iterator[Figure]:
 def emulation() -> Iterator[Figure]:
     cases = _chains(10, 3)
     for strategy in ("code", "optimal"):
-        speeds = []
-        for topology, *ends in cases:
-            network = network_running(
-                topology, plan(topology, ends[0], ends[1], strategy=strategy), 1
-            )
+        speeds, raw_hz = [], []
+        for topology, source, destination in cases:
+            result = plan(topology, source, destination, strategy=strategy)
+            network = network_running(topology, result, 1)
             network.run(1)
             speeds.append(5000 / timed_ms(partial(network.run, 5)))
-        yield Figure(
-            f"virtual time, 10-node chain, {strategy}", percentile(speeds, 50), "x", at_least=5
-        )
+            raw_hz.append(sum(link.used_hz for link in result.links))
+        name = f"virtual time, 10-node chain, {strategy}"
+        yield Figure(name, percentile(speeds, 50), "x", at_least=5)
+        yield Figure("  raw pairs that the plan uses", percentile(raw_hz, 50), "Hz")

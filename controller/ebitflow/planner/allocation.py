@@ -13,7 +13,7 @@ from ebitflow.planner.lp import InfeasibleError, PoolLP, Solution
 from ebitflow.planner.packing import fit_memories
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.resources import Mix, scaled, total, within_limits
-from ebitflow.topology.model import Topology
+from ebitflow.topology.model import MIN_RATE_HZ, Topology
 
 GUARANTEE_TOLERANCE = 1e-3
 
@@ -73,9 +73,15 @@ class Allocator:
             and old.nodes is topology.nodes
             and old.links.keys() == topology.links.keys()
         )
+        # What a protocol yields alone only guides scaling, so it may lag a modest change of rate.
         changed = set()
-        if old is not None and same_network and old is not topology:
-            changed = {key for key, link in topology.links.items() if link is not old.links[key]}
+        if old is not None and same_network:
+            changed = {
+                key
+                for key, link in topology.links.items()
+                if link is not (before := old.links[key])
+                and not MIN_RATE_HZ < link.rate_hz / 4 < before.rate_hz < link.rate_hz * 4
+            }
         self._alone = {
             d.id: self._alone[d.id]
             if same_network
@@ -141,6 +147,8 @@ class Allocator:
             while True:
                 solution, added = lp.solve(), 0
                 for demand in demands:
+                    if len(lp.columns(demand.id)) == len(demand.pool.columns):
+                        continue
                     worth = solution.margins[demand.id] * (1 - margin)
                     costs = demand.pool.costs(solution.prices)
                     if min(costs) < worth:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from ebitflow.planner.evaluate import CYCLE_TICKS, Evaluator
 from ebitflow.planner.steps import Step, walk
 
+_LATE_TICKS = 2
+"""Even the fastest flow gets credits for messages that come this late."""
 LONGEST_HOLD_S = 60.0
 """Agents take this for t_cut at most, since what a lost message strands is freed only then."""
 _WAITING_SHARE = 0.35
@@ -102,7 +104,7 @@ def _queue_sizes(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
     for edge, weight in zip(edges[::-1], weights[::-1], strict=True):
         if edge.target:
             before[edge.target.id] = max(before[edge.target.id], before[edge.source.id] + weight)
-    sizes = []
+    sizes, late_s = [], _LATE_TICKS * evaluator.topology.timing.tick_s
     for edge, weight in zip(edges, weights, strict=True):
         if edge.target is None:
             sizes.append(edge.min_credits + 2)
@@ -110,7 +112,7 @@ def _queue_sizes(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
         branch = before[edge.source.id] + weight + after[edge.target.id]
         # Longer queues gain nothing and only hold more qubits.
         wait_s = min(_WAITING_SHARE * t_cut_s[edge.target.id], 1 + 50 / edge.rate_hz)
-        sizes.append(round(edge.rate_hz * wait_s * weight / branch))
+        sizes.append(round(edge.rate_hz * max(wait_s * weight / branch, late_s)))
     return sizes
 
 

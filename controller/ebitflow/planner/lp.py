@@ -229,8 +229,9 @@ class PoolLP:
 
     def mix(self, demand: str) -> Mix:
         """After a solve. It may overdraw by the solver's tolerance: see `within_limits`."""
-        return [
+        used = [
             Share(variable.column, variable.value, amount * variable.unit_hz)
-            for _, variable in sorted(self._demands[demand].variables.items())
+            for variable in self._demands[demand].variables.values()
             if (amount := variable.handle.solution_value()) > 1e-9
         ]
+        return sorted(used, key=lambda share: share.column.step.id)

@@ -25,7 +25,7 @@ def fit_memories(
     caps: Mapping[str, float],
 ) -> dict[str, Mix]:
     """Demands that come earlier in `mixes` are served first when qubits are too few to share."""
-    if not any(isinstance(r, Memory) for key in mixes for r in pools[key].resources):
+    if not any(pool.has_limited_memory for pool in pools.values()):
         return mixes
     topology, packer = evaluator.topology, _Packer(evaluator)
     needs = {key: packer.needs(mix) for key, mix in mixes.items()}
