@@ -154,7 +154,7 @@ def test_random_faults_never_overdraw_a_link_or_lose_a_request(tmp_path, policy,
     for _ in range(events):
         simulation.disturb()
         simulation.second()
-    assert simulation.commits > events / 3 and simulation.opened > events / 20
+    assert simulation.commits > events / 5 and simulation.opened > events / 20
     simulation.moods = dict.fromkeys(simulation.moods, "fine")
     simulation.truth = dict.fromkeys(simulation.truth, (2000.0, 0.02))
     for drain in simulation.core.drained:

@@ -1,6 +1,8 @@
 """The embedded MQTT broker, for demos and tests. Deployments use Mosquitto."""
 
+import asyncio
 import logging
+import os
 import socket
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -20,6 +22,7 @@ class EmbeddedBroker:
 
 @asynccontextmanager
 async def run_broker(listen: str) -> AsyncIterator[EmbeddedBroker]:
+    """For a process of its own, which ends when this is cancelled."""
     host, port = addresses.split(listen)
     if not addresses.is_loopback(host):
         raise InputError(f"{listen}: the embedded broker has no access control; use loopback")
@@ -42,5 +45,6 @@ async def run_broker(listen: str) -> AsyncIterator[EmbeddedBroker]:
         raise InputError(f"cannot listen on {listen}: {error}") from None
     try:
         yield EmbeddedBroker({"broker": address})
-    finally:
-        await broker.shutdown()
+    except asyncio.CancelledError:
+        # amqtt's own shutdown can hang with clients connected, and there is nothing to save.
+        os._exit(0)
