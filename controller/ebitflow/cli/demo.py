@@ -51,6 +51,7 @@ def demo(
     from ebitflow.emulation.demo import DEFAULT_TOPOLOGY, default_ends
     from ebitflow.planner.strategies import LIVE_STRATEGIES, make_search
     from ebitflow.reading import fields
+    from ebitflow_agent.testbed.clock import SLOWEST
 
     network = options.load(topology or str(DEFAULT_TOPOLOGY), profile, default_length_km)
     ends = request or []
@@ -58,6 +59,6 @@ def demo(
     strategy = fields.choice(strategy or LIVE_STRATEGIES[0], "--strategy", LIVE_STRATEGIES)
     fields.number(seconds, "--seconds", fields.Range(0.1, 1e6))
     if speed is not None:
-        fields.number(speed, "--speed", fields.Range(1e-4, 1))
+        fields.number(speed, "--speed", fields.Range(SLOWEST, 1))
     search = make_search(strategy, state_model)
     run_demo(network, requests or [default_ends(network)], search, seconds, speed, hold, as_json)

@@ -12,7 +12,7 @@ from ebitflow.planner.goal import Policy
 from ebitflow.planner.lp import InfeasibleError, PoolLP, Solution
 from ebitflow.planner.packing import fit_memories
 from ebitflow.planner.pool import Pool
-from ebitflow.planner.resources import Mix, scaled, total, within_limits
+from ebitflow.planner.resources import Mix, capped, total, within_limits
 from ebitflow.topology.model import MIN_RATE_HZ, Topology
 
 GUARANTEE_TOLERANCE = 1e-3
@@ -54,13 +54,10 @@ class Allocator:
             self._lp = None
             raise
         self._in_use = {key: {s.column.step.id for s in mix} for key, mix in mixes.items()}
-        for demand in demands:
-            if (rate := total(mixes[demand.id])) > demand.cap:
-                mixes[demand.id] = scaled(mixes[demand.id], demand.cap / rate)
         first = sorted(demands, key=lambda demand: not demand.guarantee)
         return fit_memories(
             evaluator,
-            within_limits(evaluator.topology, {demand.id: mixes[demand.id] for demand in first}),
+            within_limits(evaluator.topology, {d.id: capped(mixes[d.id], d.cap) for d in first}),
             {demand.id: demand.pool for demand in demands},
             {demand.id: demand.cap for demand in demands},
         )

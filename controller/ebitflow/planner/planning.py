@@ -61,14 +61,14 @@ def plan(
     if stop is not None:
         search = replace(search, should_stop=stop.is_set)
     goal = Goal(*topology.end_nodes(source, destination))
-    result = make_plan(topology, goal, search)
+    result = _make_plan(topology, goal, search)
     if bound and search.state_model == "werner":
         bound_bps, covered = upper_bound(topology, goal, result.protocols, search.paths)
         result = replace(result, upper_bound_bps=bound_bps, bound_paths=covered)
     return result
 
 
-def make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
+def _make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
     warm_up(search)
     evaluator = Evaluator(topology, search.state_model)
     if search.strategy in BASELINES:

@@ -29,6 +29,10 @@ def scaled(mix: Mix, factor: float) -> Mix:
     return [Share(column, value, rate * factor) for column, value, rate in mix if factor > 0]
 
 
+def capped(mix: Mix, cap: float) -> Mix:
+    return scaled(mix, cap / rate) if (rate := total(mix)) > cap else mix
+
+
 def limit_of(topology: Topology, resource: Resource) -> float:
     """Pairs per second for a link, and qubits for a memory."""
     if isinstance(resource, Memory):

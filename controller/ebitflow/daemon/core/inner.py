@@ -16,9 +16,8 @@ from ebitflow.planner.fairness import Demand
 from ebitflow.planner.goal import Goal, Policy
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.reasons import why_nothing
-from ebitflow.planner.resources import Mix, Share, loads, scaled, total, within_limits
+from ebitflow.planner.resources import Mix, Share, capped, loads, total, within_limits
 from ebitflow.planner.schedules import cut_schedules
-from ebitflow.topology.model import Topology
 from ebitflow_api.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 
@@ -91,13 +90,9 @@ def _carried_over(
         shares = [
             Share(column, goal.value(column.state), rate) for column, rate in columns if column
         ]
-        return [share for share in shares if share.value > 0]
+        return capped([s for s in shares if s.value > 0], order.terms.max_rate or math.inf)
 
     kept = {order.id: again(order) for order in orders if order.id in mixes}
-    for order in orders:
-        rate, cap = total(kept.get(order.id, ())), order.terms.max_rate or math.inf
-        if rate > cap:
-            kept[order.id] = scaled(kept[order.id], cap / rate)
     return within_limits(evaluator.topology, kept)
 
 
@@ -183,7 +178,7 @@ def _is_no_gain(situation: Situation, mixes: Mapping[str, Mix]) -> bool:
 
 
 def _reason(evaluator: Evaluator, order: Order, pool: Pool, orders: int) -> str:
-    topology: Topology = evaluator.topology
+    topology = evaluator.topology
     for end in (order.terms.source, order.terms.destination):
         if end not in topology.nodes:
             return f"{end} is no longer in the topology"
