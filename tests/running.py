@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -50,8 +51,25 @@ def answers(client):
         return None
 
 
-def all_up(client):
+@contextmanager
+def borrowing(cluster, client, lab):
+    """Hand a shared cluster to a test, and wait afterwards until it is as it was.
+
+    A restored link is first estimated from a report that straddles its return, so being up is
+    not enough: the next test would see its plans change under it.
+    """
+
+    def figures():
+        return {link.id: (link.rate_hz, link.errors) for link in client.network().links}
+
     until(lambda: all(node.state == "up" for node in client.network().nodes))
+    yield
+    for request in client.list_requests():
+        client.close_request(request.id)
+    given = {key: (link.rate_hz, link.state[1:]) for key, link in cluster.topology.links.items()}
+    for link in given:
+        lab.set_link(link)
+    until(lambda: figures() == given)
 
 
 class Lab:

@@ -23,7 +23,7 @@ from ebitflow_api.v1.telemetry import report_topic
 from networks import network
 from running import (
     Lab,
-    all_up,
+    borrowing,
     ebitflow,
     example,
     links_of,
@@ -44,11 +44,9 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    with Client(cluster.address("controller")) as connected:
-        all_up(connected)
+    lab = Lab(cluster.address("testbed"))
+    with Client(cluster.address("controller")) as connected, borrowing(cluster, connected, lab):
         yield connected
-        for request in connected.list_requests():
-            connected.close_request(request.id)
 
 
 def check_delivery(cluster, client):
@@ -90,15 +88,10 @@ def test_the_plan_follows_a_fidelity_that_only_the_testbed_knows(cluster, client
 
     request = client.open_request("C", "D", min_fidelity=0.92)
     assert takes_it_raw(before := settled(client, request))
-    lab = Lab(cluster.address("testbed"))
-    lab.set_link("C-D", fidelity=0.85)
-    try:
-        until(lambda: abs(client.network().links[3].fidelity - 0.85) < 0.04)
-        after = status_when(client, request, lambda s: s.protocols and not takes_it_raw(s))
-        assert after.planned_bps < 0.8 * before.planned_bps
-    finally:
-        lab.set_link("C-D")
-        until(lambda: client.network().links[3].fidelity > 0.97)
+    Lab(cluster.address("testbed")).set_link("C-D", fidelity=0.85)
+    until(lambda: abs(client.network().links[3].fidelity - 0.85) < 0.04)
+    after = status_when(client, request, lambda s: s.protocols and not takes_it_raw(s))
+    assert after.planned_bps < 0.8 * before.planned_bps
 
 
 async def test_a_watch_ends_with_its_request(cluster, client):

@@ -12,7 +12,7 @@ import pytest
 from ebitflow import Client, ServiceError
 from ebitflow.emulation.cluster import Cluster
 from networks import network
-from running import Lab, all_up, answers, ebitflow, links_of, settled, status_when, until
+from running import Lab, answers, borrowing, ebitflow, links_of, settled, status_when, until
 
 BOTH, WITHOUT_B = {"A-B", "B-D", "A-C", "C-D"}, {"A-C", "C-D"}
 
@@ -43,14 +43,8 @@ def lab(cluster):
 
 @pytest.fixture
 def client(cluster, lab):
-    with Client(cluster.address("controller")) as connected:
-        all_up(connected)
+    with Client(cluster.address("controller")) as connected, borrowing(cluster, connected, lab):
         yield connected
-        for request in connected.list_requests():
-            connected.close_request(request.id)
-        for link in BOTH:
-            lab.set_link(link)
-        until(lambda: all(link.rate_hz > 270 for link in connected.network().links))
 
 
 @pytest.fixture
@@ -86,11 +80,16 @@ def test_a_cut_breaks_a_guarantee_until_the_link_is_back(client, lab):
     assert client.get_request(bystander.id).epoch == epoch
 
 
-def test_a_degraded_link_is_not_overdrawn(client, lab, main):
+def test_a_degraded_link_is_not_overdrawn_and_counts_in_full_once_mended(client, lab, main):
     lab.set_link("A-B", rate_hz=60)
     until(lambda: (link := client.network().links[0]).used_hz < link.rate_hz < 100)
+    settled(client, main)
+    client.close_request(main.id)
     lab.set_link("A-B")
-    status_when(client, main, lambda s: s.planned_bps > 0.85 * main.planned_bps)
+    until(lambda: client.network().links[0].rate_hz == 300)
+    # The pool that is cached now was made for the slow link.
+    again = settled(client, client.open_request("A", "D"))
+    assert again.planned_bps == pytest.approx(main.planned_bps, rel=0.01)
 
 
 def test_a_killed_agent_is_planned_around(cluster, client, lab, main):

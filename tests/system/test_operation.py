@@ -27,8 +27,8 @@ from ebitflow_api.v1.peer_pb2_grpc import PeerStub
 from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub as LabStub
 from running import (
     Lab,
-    all_up,
     answers,
+    borrowing,
     links_of,
     needs_mosquitto,
     settled,
@@ -74,13 +74,15 @@ def connect(cluster, certs):
     return lambda name: Client(cluster.address("controller"), tls=name and certs / name)
 
 
+@pytest.fixture(scope="module")
+def lab(cluster, certs):
+    return Lab(cluster.address("testbed"), Credentials(certs / "operator.admin"))
+
+
 @pytest.fixture
-def operator(connect):
-    with connect("operator.admin") as client:
-        all_up(client)
+def operator(cluster, connect, lab):
+    with connect("operator.admin") as client, borrowing(cluster, client, lab):
         yield client
-        for request in client.list_requests():
-            client.close_request(request.id)
 
 
 def as_node(certs, node):
@@ -96,9 +98,8 @@ def fetch(cluster, certs, name, path):
         return response.read().decode()
 
 
-def test_awkward_names_work_throughout(cluster, certs, operator):
+def test_awkward_names_work_throughout(cluster, lab, operator):
     request = settled(operator, operator.open_request(A, C))
-    lab = Lab(cluster.address("testbed"), Credentials(certs / "operator.admin"))
     assert lab.wait_for_pairs(request, 200).fidelity > 0.88
     lab.set_link("bc", rate_hz=0)
     status_when(operator, request, lambda s: links_of(s) == {"ac"} and s.delivered_bps)

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from dataclasses import replace
 from functools import partial
 from typing import NoReturn
 
@@ -104,8 +105,8 @@ class InnerLoop:
                 return late.result()
             _log.error("the solver failed", exc_info=late.exception())
             asyncio.get_running_loop().call_later(_RETRY_S, self._bring_news)
-        reasons = self._hub.core.running.allocation.reasons if self._hub.core.running else {}
-        return Allocation(situation.running, reasons)
+        last = self._hub.core.running
+        return replace(last.allocation if last else Allocation({}, {}), mixes=situation.running)
 
     def _bring_news(self) -> None:
         self._hub.core.has_news = True

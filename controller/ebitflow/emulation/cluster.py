@@ -40,7 +40,7 @@ class Cluster:
 
         `programs` stand in for the ebitflow command, by service or node.
         """
-        self._topology, self._settings = topology, settings or {}
+        self.topology, self._settings = topology, settings or {}
         self._testbed_flags = [
             f"--{key}={value}"
             for key, value in (("speed", speed), ("seed", seed))
@@ -60,11 +60,11 @@ class Cluster:
         self.folder = Path(self._temporary.name)
         self.topology_file = self.folder / "topology.json"
         try:
-            self.topology_file.write_text(json.dumps(write_native(self._topology)))
+            self.topology_file.write_text(json.dumps(write_native(self.topology)))
             if "broker" not in self._addresses:
                 self.start("broker")
             self.start("controller", "testbed")
-            self.start_agents(*self._topology.nodes)
+            self.start_agents(*self.topology.nodes)
         except BaseException:
             self.__exit__()
             raise

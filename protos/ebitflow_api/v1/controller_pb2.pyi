@@ -186,7 +186,7 @@ class RequestStatus(_message.Message):
     epoch: _builtins.int
     """in which its plan last changed"""
     improving: _builtins.bool
-    """it runs on a first plan while the search goes on"""
+    """a search is due or running, and may better the plan"""
     guarantee_broken: _builtins.bool
     guarantee_breaks: _builtins.int
     """how often, since the controller started"""

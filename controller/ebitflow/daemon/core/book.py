@@ -136,8 +136,9 @@ class Book:
     ) -> None:
         if (mix, reason, improving) == (request.mix, request.reason, request.improving):
             return
-        request.mix, request.reason = mix, reason
-        request.improving, request.epoch = improving, epoch
+        if mix != request.mix:
+            request.epoch = epoch
+        request.mix, request.reason, request.improving = mix, reason, improving
         broken = not meets(total(mix), request.terms.guaranteed_rate)
         request.guarantee_breaks += broken and not request.guarantee_broken
         request.guarantee_broken = broken

@@ -30,6 +30,8 @@ class Order:
     owner: str
     terms: Terms
     found: Found
+    improving: bool = False
+    """Its pool is a first one or predates a change, so a better one is on its way."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,7 @@ class Solver:
             for order, demand in zip(orders, demands, strict=True)
             if not mixes[order.id]
         }
-        improving = frozenset(order.id for order in orders if order.found.is_first)
+        improving = frozenset(order.id for order in orders if order.improving)
         return Allocation(mixes, reasons, improving, time.perf_counter() - started_s)
 
 

@@ -87,6 +87,8 @@ class _Entry:
     searched_s: float = -math.inf
     stale: bool = True
     urgent: bool = False
+    catching_up: bool = False
+    """The running search began as an urgent one."""
 
 
 class Cache:
@@ -105,7 +107,7 @@ class Cache:
         entry = self._entries.get(goal)
         if entry is None or entry.found is None:
             return False
-        return not (entry.found.is_first or entry.urgent or entry.searching)
+        return not (entry.found.is_first or entry.urgent or entry.catching_up)
 
     def note_change(
         self, links: Collection[str] | None = (), starved: Collection[Goal] = ()
@@ -151,7 +153,8 @@ class Cache:
 
     def begin(self, goal: Goal) -> None:
         entry = self._entries[goal]
-        entry.searching, entry.stale, entry.urgent = True, False, False
+        entry.searching, entry.catching_up = True, entry.urgent
+        entry.stale = entry.urgent = False
 
     def finish(self, goal: Goal, found: Found, now_s: float) -> None:
         """A search that failed leaves the last pool in place, and is tried again a period later."""
@@ -159,4 +162,5 @@ class Cache:
         if found.error:
             found = replace(entry.found or found, is_first=False, error=found.error)
             entry.stale = True
-        entry.found, entry.searching, entry.searched_s = found, False, now_s
+        entry.found, entry.searched_s = found, now_s
+        entry.searching = entry.catching_up = False

@@ -227,9 +227,9 @@ class Core:
     def situation(self) -> Situation:
         requests = self.book.open.values()
         orders = [
-            Order(request.id, request.stored.owner, request.terms, found)
-            for request in requests
-            if (found := self.cache.found(request.terms.goal))
+            Order(r.id, r.stored.owner, r.terms, found, not self.cache.is_current(r.terms.goal))
+            for r in requests
+            if (found := self.cache.found(r.terms.goal))
         ]
         return Situation(self.view(), orders, {r.id: r.mix for r in requests if r.mix is not None})
 
