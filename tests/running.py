@@ -63,7 +63,11 @@ def borrowing(cluster, client, lab):
         return {link.id: (link.rate_hz, link.errors) for link in client.network().links}
 
     until(lambda: all(node.state == "up" for node in client.network().nodes))
+    log = cluster.services["controller"].log
+    start = log.stat().st_size
     yield
+    # pytest shows this if the test has failed.
+    print(log.read_bytes()[start:].decode(errors="replace"))
     for request in client.list_requests():
         client.close_request(request.id)
     given = {key: (link.rate_hz, link.state[1:]) for key, link in cluster.topology.links.items()}

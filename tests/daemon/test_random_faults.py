@@ -9,9 +9,10 @@ import pytest
 from ebitflow import load_topology
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.core.book import Stored
-from ebitflow.daemon.core.inner import Cutter, Solver
+from ebitflow.daemon.core.cutter import Cutter
 from ebitflow.daemon.core.network import Drain
 from ebitflow.daemon.core.outer import run_job
+from ebitflow.daemon.core.solver import Solver
 from ebitflow.daemon.core.state import Clock, Core
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.store import Store

@@ -36,7 +36,7 @@ def spoil_agent():
 
 
 def spoil_controller():
-    from ebitflow.daemon.core.inner import Solver
+    from ebitflow.daemon.core.solver import Solver
 
     solve = Solver.solve
 

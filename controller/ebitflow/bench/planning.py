@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 from ebitflow.bench.figure import Figure, percentile, timed_ms
@@ -12,7 +11,7 @@ from ebitflow.experiments.graphs import chain, gabriel, lengths_km, random_path
 from ebitflow.physics.hardware import Hardware
 from ebitflow.planner.allocation import Allocator, best_mix
 from ebitflow.planner.code import hypergraph
-from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.evaluate import Evaluator, of_links
 from ebitflow.planner.fairness import Demand
 from ebitflow.planner.goal import Goal, Search
 from ebitflow.planner.kernels.fastest import fastest_protocols
@@ -22,7 +21,7 @@ from ebitflow.planner.planning import plan
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.resources import loads
 from ebitflow.planner.strategies import find_protocols, make_search, warm_up
-from ebitflow.topology.model import Topology
+from ebitflow.topology.model import Topology, with_rates
 
 _CODE = Search("code", "werner")
 
@@ -88,12 +87,6 @@ def compiled_dp() -> Iterator[Figure]:
     )
 
 
-def _with_new_rate(topology: Topology, key: str, rate_hz: float) -> Topology:
-    return replace(
-        topology, links={**topology.links, key: replace(topology.links[key], rate_hz=rate_hz)}
-    )
-
-
 def _resolves_ms(
     topology: Topology, demands: list[Demand], model: Search, count: int
 ) -> list[float]:
@@ -101,11 +94,11 @@ def _resolves_ms(
     allocator, rng, times = Allocator("proportional"), random.Random(1), []
     evaluator = Evaluator(topology, model.state_model)
     mixes = allocator.solve(evaluator, demands)
-    used = [key for key in loads(s for mix in mixes.values() for s in mix) if isinstance(key, str)]
+    used = list(of_links(loads(share for mix in mixes.values() for share in mix)))
     for _ in range(count):
         key = rng.choice(used)
         rate_hz = topology.links[key].rate_hz * rng.uniform(0.5, 1.5)
-        evaluator = evaluator.with_rates(_with_new_rate(evaluator.topology, key, rate_hz))
+        evaluator = evaluator.on(with_rates(evaluator.topology, {key: rate_hz}))
         times.append(timed_ms(partial(allocator.solve, evaluator, demands)))
     return times
 

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from scipy.sparse import lil_array
 
 from ebitflow.physics.hardware import Hardware
-from ebitflow.physics.operations import purify, swap
+from ebitflow.physics.operations import purify, sharpness, swap
 from ebitflow.physics.states import werner
 from ebitflow.planner.code import Hypergraph
 from ebitflow.planner.evaluate import Evaluator
@@ -20,7 +20,7 @@ Vertex = tuple[float, float]
 
 def plain_algorithm_1(links: Sequence[Vertex], hardware: Hardware, resolution: int) -> list[Vertex]:
     """The end-to-end vertices of a path of equal nodes, with no deadline, in plain Python."""
-    clean, sharp = hardware.p2 * hardware.p2, (2 * hardware.eta - 1) * (2 * hardware.eta - 1)
+    clean, sharp = hardware.p2 * hardware.p2, sharpness(hardware.eta, hardware.eta)
     spans: dict[tuple[int, int], list[Vertex]] = {}
 
     def offer(buckets: dict[int, Vertex], rate: float, fidelity: float, above: int) -> None:

@@ -41,9 +41,10 @@ def _print(status: "RequestStatus", as_json: bool) -> None:
         line += f", delivered {figure(status.delivered_bps)} bit/s"
     if status.delivered_pairs:
         line += f", {status.delivered_pairs:,} pairs so far"
-    line += ", GUARANTEE BROKEN" * status.guarantee_broken + f" ({status.reason})" * bool(
-        status.reason
-    )
+    if status.guarantee_broken:
+        line += ", GUARANTEE BROKEN"
+    if status.reason:
+        line += f" ({status.reason})"
     print(json.dumps(asdict(status)) if as_json else line, flush=True)
 
 

@@ -8,8 +8,10 @@ from typing import NoReturn
 
 import structlog
 
-from ebitflow.daemon.core.inner import Allocation, Cutter, Order, Situation, Solver
+from ebitflow.daemon.core.cutter import Cutter
+from ebitflow.daemon.core.inner import Allocation, Order, Situation
 from ebitflow.daemon.core.outer import Found, run_job
+from ebitflow.daemon.core.solver import Solver
 from ebitflow.daemon.hub import Hub
 from ebitflow.daemon.threads import Lane
 from ebitflow.planner.lp import SolveError

@@ -5,6 +5,7 @@ from functools import lru_cache
 from ebitflow.daemon.core.book import Request
 from ebitflow.daemon.core.state import Core
 from ebitflow.physics.states import bits_per_pair
+from ebitflow.planner.evaluate import of_links
 from ebitflow.planner.steps import Step, routes, walk
 from ebitflow_api.v1 import controller_pb2 as pb
 
@@ -51,7 +52,7 @@ def request_status(request: Request, *, with_protocols: bool = True) -> pb.Reque
             fidelity=column.state[0],
             bits_per_pair=bits_per_pair(column.state),
             route=route,
-            links=sorted(key for key in column.use if isinstance(key, str)),
+            links=sorted(of_links(column.use)),
             purifications=purifications,
         )
     return status

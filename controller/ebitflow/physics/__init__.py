@@ -1,1 +1,1 @@
-"""States, operations and hardware. docs/physics.md gives the formulas."""
+"""States, operations and hardware. docs/concepts.md gives the formulas."""

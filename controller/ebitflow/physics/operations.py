@@ -21,10 +21,15 @@ def swap(a: State, b: State, clean: float, eta: float) -> State:
     )
 
 
+def sharpness(eta_a: float, eta_b: float) -> float:
+    """How much of the correlation of two ends' outcomes survives their misreadings."""
+    return (2 * eta_a - 1) * (2 * eta_b - 1)
+
+
 def purify(kept: State, spent: State, clean: float, sharp: float) -> tuple[float, State]:
     """Return the chance of success and the kept pair's state after it.
 
-    `clean` is the product of the two ends' p2, and `sharp` that of their 2 eta - 1.
+    `clean` is the product of the two ends' p2, and `sharp` their `sharpness`.
     X and Y errors are detected, and Z is not.
     """
     right, wrong = clean * (1 + sharp) / 2, clean * (1 - sharp) / 2

@@ -13,7 +13,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from ebitflow.planner.corridors import Corridor
-from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.evaluate import Evaluator, of_links
 from ebitflow.planner.generation import Generation
 from ebitflow.planner.goal import Goal
 from ebitflow.planner.kernels.optimistic import highest_ratio
@@ -57,7 +57,7 @@ def upper_bound(
     corridors = [_on_route(topology, route) for route in routes]
     own = evaluator.columns(protocol.step for protocol in protocols)
     links = {link.id for where in corridors for link in where.links}
-    links |= {key for column in own for key in column.use if isinstance(key, str)}
+    links |= {key for column in own for key in of_links(column.use)}
 
     def worth(prices: dict[str, float]) -> float:
         return math.fsum(price * topology.links[key].rate_hz for key, price in prices.items())

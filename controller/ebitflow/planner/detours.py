@@ -4,7 +4,7 @@ import math
 
 from ebitflow.planner.allocation import best_mix
 from ebitflow.planner.code import hypergraph
-from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.evaluate import Evaluator, of_links
 from ebitflow.planner.goal import Goal
 from ebitflow.planner.paths import by_length, shortest_paths
 from ebitflow.planner.pool import Pool
@@ -17,7 +17,7 @@ from ebitflow.topology.model import Link
 def detours(evaluator: Evaluator, goal: Goal, pool: Pool, mix: Mix, resolution: int) -> list[Step]:
     """Protocols to hold ready beside `pool`, so that no single failure leaves none."""
     topology, length = evaluator.topology, by_length(evaluator.topology)
-    used = [topology.links[key] for key in loads(mix) if isinstance(key, str)]
+    used = [topology.links[key] for key in of_links(loads(mix))]
     repeaters = {end for link in used for end in link.ends} - {goal.source, goal.destination}
     failures = [{link.id for _, link in topology.neighbours[node]} for node in sorted(repeaters)]
     failures += [{link.id} for link in used]

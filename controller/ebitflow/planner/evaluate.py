@@ -32,6 +32,11 @@ Resource = str | Memory
 """A link by its id, or a node's memory."""
 
 
+def of_links(amounts: Mapping[Resource, float]) -> dict[str, float]:
+    """Leave the memories out."""
+    return {key: amount for key, amount in amounts.items() if isinstance(key, str)}
+
+
 class Outcome(NamedTuple):
     state: State
     success: float
@@ -63,7 +68,7 @@ class Evaluator:
         self.state_model = state_model
         self._outcomes: dict[str, Outcome | None] = {}
 
-    def with_rates(self, topology: Topology) -> "Evaluator":
+    def on(self, topology: Topology) -> "Evaluator":
         """For a network that differs only in link rates, which change no outcome."""
         evaluator = Evaluator(topology, self.state_model)
         if len(self._outcomes) < _MAX_REMEMBERED:
@@ -140,7 +145,7 @@ class Evaluator:
             length_km = first.length_km + second.length_km
             signal_km = max(first.length_km, second.length_km)
         else:
-            sharp = (2 * a.eta - 1) * (2 * b.eta - 1)
+            sharp = operations.sharpness(a.eta, b.eta)
             success, state = operations.purify(one, other, a.p2 * b.p2, sharp)
             gate_s = max(a.gate_s, b.gate_s)
             length_km = signal_km = min(first.length_km, second.length_km)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from ortools.linear_solver import pywraplp
 
-from ebitflow.planner.evaluate import Column, Resource
+from ebitflow.planner.evaluate import Column, Resource, of_links
 from ebitflow.planner.resources import Mix, Share, limit_of
 from ebitflow.topology.model import Topology
 
@@ -50,7 +50,7 @@ def _solve(solver: Any) -> None:
 
 def _preference(column: Column) -> float:
     """Just under 1, and lower for more steps and more pairs in memory, to break ties."""
-    pairs = sum(amount for resource, amount in column.use.items() if isinstance(resource, str))
+    pairs = sum(of_links(column.use).values())
     return 1 - _TIE_BREAK * min(column.size + math.log2(pairs), 200)
 
 

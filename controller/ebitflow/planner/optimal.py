@@ -7,7 +7,7 @@ from itertools import count
 
 from ebitflow.planner.allocation import best_mix
 from ebitflow.planner.corridors import Corridor, corridor
-from ebitflow.planner.evaluate import Evaluator, Memory
+from ebitflow.planner.evaluate import Evaluator, Memory, of_links
 from ebitflow.planner.generation import Generation
 from ebitflow.planner.goal import Candidates, Goal, Search
 from ebitflow.planner.paths import by_length, shortest_paths
@@ -38,7 +38,7 @@ def _next_corridor(
 
     The charge and a jitter differ from round to round, so that other nodes and orders get a turn.
     """
-    raw_hz = sum(hz for resource, hz in loads(generation.mix).items() if isinstance(resource, str))
+    raw_hz = sum(of_links(loads(generation.mix)).values())
     charge = _HOP_CHARGES[number % len(_HOP_CHARGES)] * (generation.value / raw_hz if raw_hz else 1)
     jitter, weights = random.Random(number), {}
 

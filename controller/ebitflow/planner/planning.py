@@ -8,7 +8,7 @@ from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.allocation import Allocator
 from ebitflow.planner.baselines.run import run_baseline
 from ebitflow.planner.bound import upper_bound
-from ebitflow.planner.evaluate import Evaluator
+from ebitflow.planner.evaluate import Evaluator, of_links
 from ebitflow.planner.fairness import Demand
 from ebitflow.planner.flows import edges_of, qubits_needed
 from ebitflow.planner.goal import Goal, Search
@@ -19,7 +19,7 @@ from ebitflow.planner.resources import Mix, loads, total
 from ebitflow.planner.result import LinkLoad, Plan, Protocol
 from ebitflow.planner.steps import routes, walk
 from ebitflow.planner.strategies import BASELINES, find_protocols, make_search, warm_up
-from ebitflow.topology.model import Topology
+from ebitflow.topology.model import Topology, with_rates
 
 _NUDGE = 1e-3
 
@@ -85,8 +85,7 @@ def _make_plan(topology: Topology, goal: Goal, search: Search) -> Plan:
         LinkLoad(
             key, topology.links[key].rate_hz, load, None if prices is None else prices.get(key, 0.0)
         )
-        for key, load in loads(mix).items()
-        if isinstance(key, str)
+        for key, load in of_links(loads(mix)).items()
     ]
     protocols = _protocols_of(mix, goal.source)
     edges = edges_of(evaluator, [("", p.step, p.rate_hz) for p in protocols])
@@ -115,12 +114,11 @@ def _prices(
 ) -> dict[str, float]:
     """Measured by a nudge. Where links tie for the bottleneck, a dual overstates the gain."""
     topology, prices = evaluator.topology, {}
-    for key in [key for key in allocator.prices if isinstance(key, str)]:
-        link = topology.links[key]
-        faster = replace(link, rate_hz=link.rate_hz * (1 + _NUDGE))
-        nudged = evaluator.with_rates(replace(topology, links={**topology.links, key: faster}))
+    for key in of_links(allocator.prices):
+        rate_hz = topology.links[key].rate_hz
+        nudged = evaluator.on(with_rates(topology, {key: rate_hz * (1 + _NUDGE)}))
         gain = total(allocator.solve(nudged, [Demand("", pool)])[""]) - value
-        prices[key] = gain / (link.rate_hz * _NUDGE) if gain > 1e-9 * value else 0.0
+        prices[key] = gain / (rate_hz * _NUDGE) if gain > 1e-9 * value else 0.0
     return prices
 
 
@@ -132,7 +130,7 @@ def _protocols_of(mix: Mix, source: str) -> tuple[Protocol, ...]:
             column.state[0],
             bits_per_pair(column.state),
             tuple(routes(column.step, source)),
-            {key: pairs for key, pairs in column.use.items() if isinstance(key, str)},
+            of_links(column.use),
         )
         for column, _, rate_hz in mix
     ]

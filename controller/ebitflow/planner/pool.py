@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ebitflow.planner.evaluate import Evaluator, Memory, Resource
+from ebitflow.planner.evaluate import Evaluator, Resource
 from ebitflow.planner.goal import Goal
 from ebitflow.planner.resources import limit_of
 from ebitflow.planner.steps import Step
@@ -22,7 +22,8 @@ class Pool:
         ]
         self.values = [goal.value(column.state) for column in self.columns]
         self.resources = list(dict.fromkeys(r for column in self.columns for r in column.use))
-        self.has_limited_memory = any(isinstance(r, Memory) for r in self.resources)
+        self.links = frozenset(r for r in self.resources if isinstance(r, str))
+        self.has_limited_memory = len(self.links) < len(self.resources)
         index = {resource: number for number, resource in enumerate(self.resources)}
         self._use = np.zeros((len(self.columns), len(self.resources)))
         """For each unit of value."""

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ebitflow.physics.hardware import Hardware, Timing
@@ -91,3 +91,9 @@ class Topology:
     @cached_property
     def has_lengths(self) -> bool:
         return all(link.length_km is not None for link in self.links.values())
+
+
+def with_rates(topology: Topology, rates_hz: Mapping[str, float]) -> Topology:
+    """The same network with new rates for some links. The others stay the very same objects."""
+    changed = {key: replace(topology.links[key], rate_hz=hz) for key, hz in rates_hz.items()}
+    return replace(topology, links={**topology.links, **changed})

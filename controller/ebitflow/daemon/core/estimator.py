@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Generic, TypeVar
 
+from ebitflow.physics.operations import sharpness
 from ebitflow.physics.states import State, werner
 from ebitflow.topology.model import Link
 from ebitflow_api.v1.telemetry import LinkReport
@@ -88,7 +89,7 @@ def _rate_fits(counts: _Counts) -> list[float]:
 class LinkEstimator:
     def __init__(self, link: Link, etas: tuple[float, float]) -> None:
         self.link = link
-        self._contrast = (2 * etas[0] - 1) * (2 * etas[1] - 1)
+        self._contrast = sharpness(*etas)
         self._rate = _Tracker(link.rate_hz, 2, _rate_fits, _rate_deviance)
         self._state = _Tracker(link.state, 6, self._state_fits, self._state_deviance)
 

@@ -13,6 +13,7 @@ from ebitflow.planner.goal import Goal, Search
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.steps import Step
 from ebitflow.planner.strategies import find_protocols
+from ebitflow.topology.model import with_rates
 
 _CACHED_IDLE_GOALS = 256
 _MAX_POOL = 400
@@ -54,13 +55,12 @@ def run_job(job: Job) -> Found:
     topology, _ = Supply().of(job.view)
     if not {job.goal.source, job.goal.destination} <= topology.nodes.keys():
         return Found()
-    links = dict(topology.links)
-    for key in job.others_hz.keys() & links.keys():
-        rate_hz = links[key].rate_hz
-        links[key] = replace(
-            links[key], rate_hz=rate_hz - _YIELDED * min(rate_hz, job.others_hz[key])
-        )
-    evaluator = Evaluator(replace(topology, links=links), job.search.state_model)
+    left_hz = {
+        key: link.rate_hz - _YIELDED * min(link.rate_hz, job.others_hz[key])
+        for key, link in topology.links.items()
+        if key in job.others_hz
+    }
+    evaluator = Evaluator(with_rates(topology, left_hz), job.search.state_model)
     # Protocols over dark links are kept, so that the plan can return the moment that they do.
     old = Pool(evaluator, job.goal, job.start)
     alone = list(zip(old.columns, old.alone(evaluator.topology), strict=True))
@@ -74,7 +74,7 @@ def run_job(job: Job) -> Found:
         tuple(dict.fromkeys([*in_use, *(column.step for column in pool.columns)]))[:_MAX_POOL],
         tuple(spares),
         tuple(detours(evaluator, job.goal, pool, mix, job.search.resolution)),
-        frozenset(key for key in pool.resources if isinstance(key, str)),
+        pool.links,
         job.is_first,
         time.perf_counter() - started_s,
     )

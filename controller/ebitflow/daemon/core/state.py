@@ -13,6 +13,7 @@ from ebitflow.daemon.core.network import Drain, Measurements, View
 from ebitflow.daemon.core.outer import Cache, Found, Job
 from ebitflow.daemon.core.rollout import Outgoing, Rollout
 from ebitflow.daemon.core.roster import Attachment, Roster
+from ebitflow.planner.evaluate import of_links
 from ebitflow.planner.goal import Goal
 from ebitflow.planner.resources import loads
 from ebitflow.planner.strategies import first_search
@@ -201,7 +202,7 @@ class Core:
         search = first_search(full) if first else full
         own = [s for r in self.book.open.values() if r.terms.goal == goal for s in r.mix or ()]
         own_hz, used = loads(own), self.running.used if self.running else {}
-        others_hz = {r: hz - own_hz.get(r, 0.0) for r, hz in used.items() if isinstance(r, str)}
+        others_hz = {link: hz - own_hz.get(link, 0.0) for link, hz in of_links(used).items()}
         found = self.cache.found(goal)
         start = [*(share.column.step for share in own), *(found.protocols if found else ())]
         return Job(goal, search, search != full, self.view(), start, others_hz)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebitflow.physics import states
+from ebitflow.physics.operations import sharpness
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.kernels.arrays import Floats, Ints, compiled, purify, swap, twirled, werner
 from ebitflow.planner.resources import Mix, Share
@@ -27,6 +28,7 @@ class Table(NamedTuple):
     success: Floats
 
 
+@compiled
 def fidelity_at(level: int, resolution: int) -> float:
     return 0.5 + level / (2 * resolution)
 
@@ -43,9 +45,9 @@ def _tabulate(
     size = resolution + 1
     level, success = np.empty((size, size), np.int64), np.ones((size, size))
     for first in range(size):
-        a = werner(0.5 + first / (2 * resolution))
+        a = werner(fidelity_at(first, resolution))
         for second in range(size):
-            b = werner(0.5 + second / (2 * resolution))
+            b = werner(fidelity_at(second, resolution))
             if is_swap:
                 state = swap(a, b, clean, reading)
             else:
@@ -80,7 +82,7 @@ class Grid:
 
     def purifications(self, u: str, v: str) -> Table:
         a, b = (self.topology.nodes[node].hardware for node in (u, v))
-        sharp = (2 * a.eta - 1) * (2 * b.eta - 1)
+        sharp = sharpness(a.eta, b.eta)
         return _table(False, a.p2 * b.p2, sharp, a.p_rotation * b.p_rotation, self.resolution)
 
     def share(self, step: Step, level: int, rate_hz: float) -> Mix:

@@ -22,6 +22,7 @@ def compiled(function: _Function) -> _Function:
 
 swap = compiled(operations.swap)
 purify = compiled(operations.purify)
+sharpness = compiled(operations.sharpness)
 werner = compiled(states.werner)
 depolarize = compiled(states.depolarize)
 bits_per_pair = compiled(states.bits_per_pair)

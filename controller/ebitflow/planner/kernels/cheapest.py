@@ -14,10 +14,12 @@ from ebitflow.planner.kernels.arrays import (
     Floats,
     Ints,
     Line,
+    clock_at,
     compiled,
     joined_clock,
     link_clock,
     purify,
+    sharpness,
     swap,
     twirled,
     werner,
@@ -148,8 +150,7 @@ def cheapest_protocols(
         if op == GENERATE:
             clock = link_clocks[a]
         else:
-            left = (clocks[a, 0], clocks[a, 1], clocks[a, 2])
-            right = (clocks[b, 0], clocks[b, 1], clocks[b, 2])
+            left, right = clock_at(clocks, a), clock_at(clocks, b)
             clock = joined_clock(op, left, right, gate_s, signal_s_per_km)
         if clock[0] >= clock[2]:
             return
@@ -180,8 +181,7 @@ def cheapest_protocols(
                 for a in range(len(lefts)):
                     left, paid = _state_at(lefts, a), lefts[a, _COST] + held[SWAP]
                     for b in range(len(rights)):
-                        right = (rights[b, 0], rights[b, 1], rights[b, 2], rights[b, 3])
-                        state = swap(left, right, clean, eta)
+                        state = swap(left, _state_at(rights, b), clean, eta)
                         if is_werner:
                             state = werner(twirled(state[0], p_rotation))
                         if state[0] > 0.5:
@@ -192,7 +192,7 @@ def cheapest_protocols(
                 first = count
                 continue
             clean, gate_s = line.p2[u] * line.p2[v], max(line.gate_s[u], line.gate_s[v])
-            sharp = (2 * line.eta[u] - 1) * (2 * line.eta[v] - 1)
+            sharp = sharpness(line.eta[u], line.eta[v])
             rows, first = filled[:0].copy(), count
             for turn in range(grid.rounds + 1):
                 won = filled[: filled[buckets]]

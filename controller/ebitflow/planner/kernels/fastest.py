@@ -15,6 +15,7 @@ from ebitflow.planner.kernels.arrays import (
     joined_clock,
     link_clock,
     purify,
+    sharpness,
     swap,
     twirled,
     werner,
@@ -79,7 +80,7 @@ def fastest_protocols(line: Line, resolution: int) -> tuple[Ints, Floats, Floats
                         rate = min(rates[left], rates[right]) * success
                         offer(SWAP, left, right, twirled(joined, p_twirl), rate, line.gate_s[w], -1)
             clean, gate_s = line.p2[u] * line.p2[v], max(line.gate_s[u], line.gate_s[v])
-            sharp = (2 * line.eta[u] - 1) * (2 * line.eta[v] - 1)
+            sharp = sharpness(line.eta[u], line.eta[v])
             spans[u, v, 0] = count
             # Settling in rising order means that a vertex never changes once it is an input.
             for bucket in range(resolution):

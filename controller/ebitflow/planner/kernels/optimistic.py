@@ -15,6 +15,7 @@ from ebitflow.planner.kernels.arrays import (
     bits_per_pair,
     compiled,
     purify,
+    sharpness,
     swap,
     twirled,
     werner,
@@ -68,7 +69,7 @@ def highest_ratio(line: Line, prices: Floats, levels: int) -> float:
                     for b in range(len(rights)):
                         state = swap(werner(lefts[a, 0]), werner(rights[b, 0]), clean, eta)
                         offer(twirled(state[0], p_twirl), (lefts[a, 1] + rights[b, 1]) * tries)
-            clean, sharp = line.p2[u] * line.p2[v], (2 * line.eta[u] - 1) * (2 * line.eta[v] - 1)
+            clean, sharp = line.p2[u] * line.p2[v], sharpness(line.eta[u], line.eta[v])
             hull, before = _hull_of(costs), np.empty((0, 2))
             while not np.array_equal(hull, before):
                 for a in range(len(hull)):

@@ -1,0 +1,40 @@
+"""The inner loop's second half: from mixes to the nodes' schedules."""
+
+from dataclasses import replace
+
+from ebitflow.daemon.core.inner import Allocation, Decision, Evaluations, Situation, carried_over
+from ebitflow.physics.states import StateModel
+from ebitflow.planner.resources import loads
+from ebitflow.planner.schedules import cut_schedules
+from ebitflow_api.schedule import Schedule
+from ebitflow_api.v1 import control_pb2 as pb
+
+
+class Cutter:
+    """Turns allocations into schedules. It is apart from the solver, which may be stuck."""
+
+    def __init__(self, state_model: StateModel) -> None:
+        self._evaluations = Evaluations(state_model)
+        self._last: dict[str, tuple[Schedule, pb.Schedule]] = {}
+
+    def cut(self, situation: Situation, allocation: Allocation, *, outdated: bool) -> Decision:
+        """If `outdated`, the allocation was made for an earlier situation and is fitted to this."""
+        view, orders = situation.view, situation.orders
+        evaluator, probes_hz, _ = self._evaluations.update(view)
+        if outdated:
+            mixes = carried_over(evaluator, orders, allocation.mixes)
+            lost = "its links have failed, and a new plan is being worked out"
+            reasons = {key: allocation.reasons.get(key, lost) for key in mixes if not mixes[key]}
+            allocation = replace(allocation, mixes=mixes, reasons=reasons)
+        owners = {order.id: order.owner for order in orders}
+        schedules = cut_schedules(
+            evaluator, allocation.mixes, probes_hz, view.addresses, owners, view.addresses
+        )
+        last, self._last = self._last, {}
+        for node, schedule in schedules.items():
+            unchanged = node in last and last[node][0] == schedule
+            self._last[node] = last[node] if unchanged else (schedule, schedule.to_proto())
+        used = loads(share for mix in allocation.mixes.values() for share in mix)
+        return Decision(
+            view, allocation, used, {node: pair[1] for node, pair in self._last.items()}
+        )
