@@ -5,6 +5,7 @@ the flow. That bounds every queue and every node's memory, and lets a step that 
 wait until they are wanted. Flows that end in a delivery or a probe are also paced to their rate.
 """
 
+import heapq
 import math
 from collections import deque
 from functools import cache
@@ -88,29 +89,33 @@ class LiveStep:
             flow.credits -= count
             flow.tokens -= count
             return [flow] * count
-        turns: list[tuple[float, int]] = []
-        earliest_s, rooms = (
-            self._clock_s - _CATCH_UP_S,
-            [min(flow.room(), count) for flow in outputs],
-        )
-        if sum(rooms) <= count:
-            # There is enough for all, so no turns are needed and nobody falls behind.
-            chosen = []
-            for flow, room in zip(outputs, rooms, strict=True):
-                flow.credits -= room
-                flow.tokens -= room
-                chosen += [flow] * room
-            return chosen
-        for index, (flow, room) in enumerate(zip(outputs, rooms, strict=True)):
-            if room:
-                due_s = flow.due_s = max(flow.due_s, earliest_s)
-                period_s = flow.period_s
-                turns += [(due_s + turn * period_s, index) for turn in range(room)]
-        turns.sort()
-        self._clock_s = max(self._clock_s, turns[count - 1][0])
-        chosen = [outputs[index] for _, index in turns[:count]]
-        for flow in chosen:
-            flow.due_s += flow.period_s
-            flow.credits -= 1
-            flow.tokens -= 1
+        rooms = [flow.room() for flow in outputs]
+        # With enough for all, no turns are needed and nobody falls behind.
+        counts = rooms if sum(rooms) <= count else self._take_turns(rooms, count)
+        chosen = []
+        for flow, taken in zip(outputs, counts, strict=True):
+            flow.credits -= taken
+            flow.tokens -= taken
+            chosen += [flow] * taken
         return chosen
+
+    def _take_turns(self, rooms: list[int], count: int) -> list[int]:
+        """How many of `count` pairs each output gets, when the one that is due first goes first."""
+        outputs, counts, earliest_s = self.outputs, [0] * len(rooms), self._clock_s - _CATCH_UP_S
+        turns = sorted(
+            (max(outputs[index].due_s, earliest_s), index)
+            for index, room in enumerate(rooms)
+            if room
+        )
+        due_s = self._clock_s
+        for _ in range(count):
+            due_s, index = turns[0]
+            flow = outputs[index]
+            flow.due_s = due_s + flow.period_s
+            counts[index] += 1
+            if counts[index] < rooms[index]:
+                heapq.heapreplace(turns, (flow.due_s, index))
+            else:
+                heapq.heappop(turns)
+        self._clock_s = max(self._clock_s, due_s)
+        return counts

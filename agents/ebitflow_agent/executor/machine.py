@@ -7,16 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ebitflow_agent.drivers import SWAP_FAILED, Basis, Batch, Gate, Handover, Herald, Result
+from ebitflow_agent.drivers import SWAP_FAILED, Batch, Gate, Handover, Herald, Result
 from ebitflow_agent.executor.flows import LiveFlow, LiveStep
-from ebitflow_agent.executor.gauge import Gauge
+from ebitflow_agent.executor.gauge import Gauge, basis_of
 from ebitflow_agent.executor.holdings import Holdings
 from ebitflow_agent.executor.outcomes import Made, Outcomes, Purify
 from ebitflow_agent.executor.program import Program
 from ebitflow_api.schedule import Flow
-from ebitflow_api.v1.telemetry import LinkReport
 
-_BASES = tuple(Basis)
 _CORRECTIONS = {int(gate): gate for gate in (Gate.X, Gate.Y, Gate.Z)}
 
 _Entry = tuple[LiveFlow, int, int, int, int]
@@ -53,27 +51,27 @@ class Executor:
     def __init__(self, node: str, rng: random.Random) -> None:
         self.node = node
         self.program = Program(node)
+        self.gauge = Gauge()
         self._random = rng.random
         # A random start among 2^61 keeps ids apart between nodes and across restarts.
         self._last_id = rng.getrandbits(61)
         self._holdings = Holdings()
         self._qubits = self._holdings.qubits
-        self._gauges: dict[str, Gauge] = {}
         # By pair: what this node made and still waits to hear of.
         self._lent: dict[int, LiveFlow] = {}
         self._unjudged: dict[int, _Entry] = {}
-        self._probes: dict[int, tuple[Gauge, int | None]] = {}
         self._heard_probes: list[tuple[int, int]] = []
         self._swept_id, self._swept_s, self._swept_epoch = self._last_id, 0.0, 0
         self._now_s, self._now_us, self._device_s = 0.0, 0, 0.0
         self._batch = Batch()
         self._outbox: defaultdict[str, Outcomes] = defaultdict(Outcomes)
-        self._delivered: list[tuple[int, Flow]] = []
+        self._leaving: list[_Entry] = []
         # What each operation of the batch is for, in its order. Answers precede leads.
         self._swapping: list[_Started] = []
         self._answering: list[_Answer] = []
         self._leading: list[_Started] = []
-        self._measuring: list[tuple[int, LiveFlow]] = []
+        self._measuring: list[_Entry] = []
+        self._delivering: list[_Entry] = []
 
     def begin(self, now_s: float, inbox: Iterable[tuple[str, Outcomes]]) -> Batch:
         """Read the peers' messages, start every step that can run, and return the operations."""
@@ -83,6 +81,7 @@ class Executor:
         self._sweep()
         for peer, outcomes in inbox:
             self._read(peer, outcomes)
+        self._consume()
         for flow in program.paced:
             flow.refill(elapsed_s)
         for flow in program.queued:
@@ -98,12 +97,12 @@ class Executor:
     def finish(self, result: Result | None) -> Output:
         """Take the batch's result, or None if the device failed to give one."""
         swapping, answering, leading = self._swapping, self._answering, self._leading
-        measuring, delivered = self._measuring, self._delivered
+        measuring, delivering = self._measuring, self._delivering
         self._swapping, self._answering, self._leading = [], [], []
-        self._measuring, self._delivered, self._batch = [], [], Batch()
+        self._measuring, self._delivering, self._batch = [], [], Batch()
+        delivered = []
         if result is None:
             # Whatever the batch touched is written off: sweeps reclaim it at every node.
-            delivered = []
             for _, started in swapping + leading:
                 for attempt in started:
                     attempt[2].refund()
@@ -111,23 +110,19 @@ class Executor:
             self._finish_swaps(swapping, iter(result.swaps))
             self._finish_answers(answering, purified := iter(result.purifications))
             self._finish_leads(leading, purified)
-            self._finish_probes(measuring, result.measurements)
+            # The call itself may have been held up until the qubits were dead.
+            oldest_us = (result.time_s - self.program.running.t_cut_s) * 1e6
+            self._finish_probes(measuring, result.measurements, oldest_us)
+            delivered = [
+                (pair, flow.spec) for flow, pair, _, born_us, _ in delivering if born_us > oldest_us
+            ]
             for herald in result.heralds:
                 self._take_herald(herald)
             for link, count in result.offered.items():
-                self._gauge(link).count_heralds(count, result.time_s - self._device_s)
+                self.gauge.count_heralds(link, count, result.time_s - self._device_s)
             self._device_s = result.time_s
         messages, self._outbox = self._outbox, defaultdict(Outcomes)
         return Output(messages, delivered)
-
-    def reports(self) -> tuple[LinkReport, ...]:
-        """What was measured on the links that this node leads, since the last call."""
-        return tuple(filter(None, (gauge.report() for gauge in self._gauges.values())))
-
-    def _gauge(self, link: str) -> Gauge:
-        if link not in self._gauges:
-            self._gauges[link] = Gauge(link)
-        return self._gauges[link]
 
     def _read(self, peer: str, outcomes: Outcomes) -> None:
         self._take_verdicts(outcomes.verdicts)
@@ -166,7 +161,9 @@ class Executor:
             for gate in flow.gates[twirl]:
                 gates.append((qubit, gate))
             if flow.is_paced:
-                self._consume(flow, pair, qubit, born_us)
+                self._leaving.append((flow, pair, qubit, born_us, twirl))
+                if flow.spec.taker == self.node:
+                    self._return_credits([pair], flow)
                 continue
             qubits[pair] = qubit
             if flow.is_queued_here:
@@ -174,18 +171,19 @@ class Executor:
             if parked and pair in parked:
                 self._holdings.resume(pair)
 
-    def _consume(self, flow: LiveFlow, pair: int, qubit: int, born_us: int) -> None:
-        spec = flow.spec
-        if self._now_us - born_us > flow.max_age_us:
-            self._batch.releases.append(qubit)
-        elif spec.use == "probe":
-            self._batch.measurements.append((qubit, _BASES[pair % 3]))
-            self._measuring.append((pair, flow))
-        else:
-            self._batch.handovers.append(Handover(qubit, pair, spec.request, spec.protocol))
-            self._delivered.append((pair, spec))
-        if spec.taker == self.node:
-            self._return_credits([pair], flow)
+    def _consume(self) -> None:
+        """Measure or hand over the finished pairs. Their age counts now, not when they entered."""
+        batch, leaving, self._leaving = self._batch, self._leaving, []
+        for entry in leaving:
+            flow, pair, qubit, born_us, _ = entry
+            if self._now_us - born_us > flow.max_age_us:
+                batch.releases.append(qubit)
+            elif (spec := flow.spec).use == "probe":
+                batch.measurements.append((qubit, basis_of(pair)))
+                self._measuring.append(entry)
+            else:
+                batch.handovers.append(Handover(qubit, pair, spec.request, spec.protocol))
+                self._delivering.append(entry)
 
     def _release(self, pair: int) -> None:
         qubit = self._qubits.pop(pair, None)
@@ -306,10 +304,9 @@ class Executor:
         step = self.program.generators.get(herald.link)
         if step is None:
             self._qubits.update(zip(raws, herald.qubits, strict=True))
-            for raw in filter(
-                self._holdings.parked.__contains__, raws if self._holdings.parked else ()
-            ):
-                self._holdings.resume(raw)
+            if parked := self._holdings.parked:
+                for raw in filter(parked.__contains__, raws):
+                    self._holdings.resume(raw)
             return
         flows = step.assign(len(raws))
         told, born_us = self._outbox[step.outputs[0].other_end], int(herald.time_s * 1e6)
@@ -319,7 +316,7 @@ class Executor:
             lent[pair] = flow
             twirl = int(3 * draw()) if flow.is_twirled else 0
             if flow.is_paced and flow.spec.use == "probe":
-                self._probes[pair] = (self._gauge(herald.link), None)
+                self.gauge.open_probe(pair, herald.link)
             told.made.append((raw, pair, flow.id, born_us, twirl, 0))
             entries.append((flow, pair, qubit, born_us, twirl))
         self._last_id = pair
@@ -328,18 +325,17 @@ class Executor:
         self._batch.releases += herald.qubits[len(flows) :]
 
     def _finish_probes(
-        self, measuring: list[tuple[int, LiveFlow]], outcomes: Sequence[int]
+        self, measuring: list[_Entry], outcomes: Sequence[int], oldest_us: float
     ) -> None:
-        for (pair, flow), outcome in zip(measuring, outcomes, strict=True):
-            if flow.maker != self.node:
+        for (flow, pair, _, born_us, _), outcome in zip(measuring, outcomes, strict=True):
+            if born_us <= oldest_us:
+                continue
+            if flow.maker == self.node:
+                self.gauge.take_own(pair, outcome)
+            else:
                 self._outbox[flow.maker].probes.append((pair, outcome))
-            elif pair in self._probes:
-                self._probes[pair] = (self._probes[pair][0], outcome)
         # The other end's outcome can be heard before this tick's device call, but no earlier.
-        for pair, outcome in self._heard_probes:
-            gauge, own_outcome = self._probes.pop(pair, (None, None))
-            if gauge is not None and own_outcome is not None:
-                gauge.count_probe(pair % 3, outcome != own_outcome)
+        self.gauge.take_others(self._heard_probes)
         self._heard_probes.clear()
 
     def _sweep(self) -> None:
@@ -357,5 +353,5 @@ class Executor:
         self._take_credits([pair for pair in self._lent if pair <= self._swept_id])
         for pair in [pair for pair in self._unjudged if pair <= self._swept_id]:
             self._batch.releases.append(self._unjudged.pop(pair)[2])
-        self._probes = {pair: p for pair, p in self._probes.items() if pair > self._swept_id}
+        self.gauge.forget(self._swept_id)
         self._swept_id, self._swept_s = self._last_id, self._now_s

@@ -173,7 +173,7 @@ class Agent:
                 node=self.node,
                 session=self._session,
                 sequence=self._reports,
-                links=self.executor.reports(),
+                links=self.executor.gauge.reports(),
             )
             await client.publish(telemetry.report_topic(self.node), report.model_dump_json())
 
