@@ -1,14 +1,17 @@
-"""Flattens tables of integers for the wire, and back."""
+"""Flattens tables for the wire, and back."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
+
+_Value = TypeVar("_Value")
 
 
-def flatten(rows: Iterable[tuple[int, ...]]) -> list[int]:
+def flatten(rows: Iterable[tuple[_Value, ...]]) -> list[_Value]:
     return list(chain.from_iterable(rows))
 
 
-def unflatten(values: Iterable[int], width: int) -> list[Any]:
+def unflatten(values: Sequence[object], width: int) -> list[Any]:
     """Return tuples of `width` values. Raises ValueError if the last row is short."""
-    return list(zip(*[iter(values)] * width, strict=True))
+    # Slicing a repeated field is faster than iterating over it.
+    return list(zip(*[iter(values[:])] * width, strict=True))

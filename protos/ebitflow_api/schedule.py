@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from operator import attrgetter
-from typing import Literal, NamedTuple, Self, cast
+from typing import Any, Literal, NamedTuple, Self, cast
 
+from ebitflow_api.rows import flatten, unflatten
 from ebitflow_api.v1 import control_pb2 as pb
 
 Op = Literal["generate", "swap", "purify"]
 Use = Literal["step", "deliver", "probe"]
+
+
+class ScheduleError(Exception):
+    """Why a node rejects a schedule."""
 
 
 class Flow(NamedTuple):
@@ -56,29 +60,34 @@ class Schedule:
     peers: Mapping[str, str] = field(default_factory=dict)
 
     def to_proto(self) -> pb.Schedule:
-        message = pb.Schedule(
-            epoch=self.epoch, tick_s=self.tick_s, t_cut_s=self.t_cut_s, peers=self.peers
+        columns: dict[str, Any] = dict(
+            zip(Flow._fields, zip(*self.flows, strict=True), strict=False)
         )
-        for step in self.steps:
-            message.steps.add(**step._asdict())
-        for flow in self.flows:
-            # Most flows feed a step, and leave the fields of a delivery empty.
-            fields = Flow._fields if flow.use == "deliver" else _BEFORE_DELIVERY
-            message.flows.add(**dict(zip(fields, flow, strict=False)))
+        columns["ends"] = flatten(columns.get("ends", ()))
+        message = pb.Schedule(
+            epoch=self.epoch,
+            tick_s=self.tick_s,
+            t_cut_s=self.t_cut_s,
+            flows=pb.Flows(**columns),
+            peers=self.peers,
+        )
+        for key, op, inputs, outputs, link in self.steps:
+            message.steps.add(id=key, op=op, inputs=inputs, outputs=outputs, link=link)
         return message
 
     @classmethod
     def from_proto(cls, message: pb.Schedule) -> Self:
-        """Convert without checking: the executor decides whether it can run a schedule."""
+        """Raises ScheduleError on uneven columns. The executor checks all the rest."""
         steps = tuple(
-            Step(s.id, cast(Op, s.op), tuple(s.inputs), tuple(s.outputs), s.link)
+            Step(s.id, cast(Op, s.op), tuple(s.inputs[:]), tuple(s.outputs[:]), s.link)
             for s in message.steps
         )
-        flows = tuple(Flow._make((f.id, tuple(f.ends), *_AFTER_ENDS(f))) for f in message.flows)
+        columns = {name: getattr(message.flows, name)[:] for name in Flow._fields}
+        try:
+            columns["ends"] = unflatten(columns["ends"], 2)
+            flows = tuple(map(Flow._make, zip(*columns.values(), strict=True)))
+        except ValueError:
+            raise ScheduleError("the columns of its flows differ in length") from None
         return cls(
             message.epoch, message.tick_s, message.t_cut_s, steps, flows, dict(message.peers)
         )
-
-
-_BEFORE_DELIVERY = Flow._fields[: Flow._fields.index("request")]
-_AFTER_ENDS = attrgetter(*Flow._fields[2:])

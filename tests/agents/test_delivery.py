@@ -9,9 +9,9 @@ import pytest
 from ebitflow import load_topology, plan
 from ebitflow.emulation.virtual import REQUEST, emulate, network_running
 from ebitflow_agent.drivers import Gate
-from ebitflow_agent.executor.checks import ScheduleError
 from ebitflow_agent.executor.machine import Executor
 from ebitflow_agent.executor.program import Program
+from ebitflow_api.schedule import Schedule, ScheduleError
 from networks import SHORT_CHAINS, case, network, random_document
 
 
@@ -112,6 +112,17 @@ def test_a_schedule_runs_only_once_committed_and_a_bad_one_changes_nothing():
     assert not program.joins
     program.commit(5)
     assert program.joins
+
+
+def test_a_schedule_survives_the_wire_unless_its_columns_are_uneven():
+    topology = network("AB BC CD", fidelity=0.95)
+    for executor in network_running(topology, plan(topology, "A", "D"), 1).executors.values():
+        message = (schedule := executor.program.running).to_proto()
+        assert Schedule.from_proto(message) == schedule
+        message.flows.credits.pop()
+        with pytest.raises(ScheduleError, match="differ in length"):
+            Schedule.from_proto(message)
+    assert Schedule.from_proto(Schedule(1, 0.02, 1).to_proto()) == Schedule(1, 0.02, 1)
 
 
 def test_optimal_delivers_many_times_code_on_ten_nodes():

@@ -1,12 +1,11 @@
 """Decides whether a node can run a schedule."""
 
 import math
+from itertools import permutations
 
-from ebitflow_api.schedule import Flow, Schedule, Step
+from ebitflow_api.schedule import Flow, Schedule, ScheduleError, Step
 
-
-class ScheduleError(Exception):
-    """Why a schedule was rejected."""
+_ROTATIONS = frozenset(map("".join, permutations("XYZ")))
 
 
 def check(node: str, schedule: Schedule) -> None:
@@ -22,15 +21,16 @@ def check(node: str, schedule: Schedule) -> None:
 
 
 def _flow_fault(node: str, flow: Flow) -> str | None:
-    if len(flow.ends) != 2 or not flow.ends[0] < flow.ends[1] or flow.taker not in flow.ends:
+    _, ends, maker, taker, use, rate_hz, credits, max_age_s, _, rotation = flow[:10]
+    if not ends[0] < ends[1] or taker not in ends:
         return "it needs two ends in name order, one of them its taker"
-    if node != flow.maker and node not in flow.ends:
+    if node != maker and node not in ends:
         return f"{node} has no part in it"
-    if flow.use not in ("step", "deliver", "probe"):
-        return f"unknown use {flow.use!r}"
-    if sorted(flow.rotation) != ["X", "Y", "Z"]:
-        return f"unknown rotation {flow.rotation!r}"
-    if not (0 < flow.rate_hz < math.inf and flow.credits > 0 and flow.max_age_s > 0):
+    if use not in ("step", "deliver", "probe"):
+        return f"unknown use {use!r}"
+    if rotation not in _ROTATIONS:
+        return f"unknown rotation {rotation!r}"
+    if not (0 < rate_hz < math.inf and credits > 0 and 0 < max_age_s < math.inf):
         return "its rate, credits and age limit must be positive"
     return None
 
@@ -39,16 +39,17 @@ def _step_fault(node: str, step: Step, flows: dict[int, Flow]) -> str | None:
     if not step.outputs or not flows.keys() >= {*step.inputs, *step.outputs}:
         return "a flow is missing"
     inputs, outputs = [flows[i] for i in step.inputs], [flows[i] for i in step.outputs]
-    ends = set(outputs[0].ends)
-    if any(flow.maker != node or set(flow.ends) != ends for flow in outputs):
+    ends = outputs[0].ends
+    if {(flow.maker, flow.ends) for flow in outputs} != {(node, ends)}:
         return f"{node} does not make its outputs, or their ends differ"
     if step.op == "generate":
         return None if step.link and node in ends and not inputs else "it needs a link of this node"
-    if len(set(step.inputs)) != 2 or any(f.taker != node or f.use != "step" for f in inputs):
+    is_taken = [(flow.taker, flow.use) for flow in inputs] == [(node, "step")] * 2
+    if not is_taken or inputs[0] is inputs[1]:
         return f"it needs two inputs that {node} takes"
-    first, second = (set(flow.ends) for flow in inputs)
+    first, second = inputs[0].ends, inputs[1].ends
     if step.op == "swap":
-        return None if first ^ second == ends else "its inputs do not meet"
+        return None if {*first} ^ {*second} == {*ends} else "its inputs do not meet"
     if step.op == "purify":
         return None if first == second == ends else "its inputs have other ends"
     return f"unknown operation {step.op!r}"

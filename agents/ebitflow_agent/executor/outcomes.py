@@ -43,6 +43,6 @@ class Outcomes:
             purify,
             unflatten(message.verdicts, 2),
             unflatten(message.probes, 2),
-            list(message.drops),
-            list(message.credits),
+            message.drops[:],
+            message.credits[:],
         )

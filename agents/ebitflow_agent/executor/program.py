@@ -1,8 +1,8 @@
 """The schedule that a node runs, and the one that it holds ready."""
 
-from ebitflow_agent.executor.checks import ScheduleError, check
+from ebitflow_agent.executor.checks import check
 from ebitflow_agent.executor.flows import LiveFlow, LiveStep
-from ebitflow_api.schedule import Schedule
+from ebitflow_api.schedule import Schedule, ScheduleError
 
 
 class Program:
@@ -48,7 +48,8 @@ class Program:
             return
         self.running, self._prepared = self._prepared, None
         for spec in self.running.flows:
-            self.flows[spec.id].update(spec)
+            if (flow := self.flows[spec.id]).spec is not spec:
+                flow.update(spec)
         steps = [LiveStep(step, self.flows) for step in self.running.steps]
         self.generators = {step.spec.link: step for step in steps if step.spec.op == "generate"}
         self.joins = [step for step in steps if step.inputs]

@@ -15,7 +15,6 @@ import grpc
 import structlog
 
 from ebitflow_agent.drivers import DeviceError, Driver
-from ebitflow_agent.executor.checks import ScheduleError
 from ebitflow_agent.executor.machine import Executor
 from ebitflow_agent.runtime.applications import Applications
 from ebitflow_agent.runtime.peers import Inbox, Outbox
@@ -24,7 +23,7 @@ from ebitflow_api import mqtt, rpc, tasks
 from ebitflow_api.backoff import Backoff
 from ebitflow_api.errors import InputError
 from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.schedule import Schedule
+from ebitflow_api.schedule import Schedule, ScheduleError
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1 import telemetry
 from ebitflow_api.v1.control_pb2_grpc import ControlStub

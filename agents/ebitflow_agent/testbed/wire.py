@@ -26,7 +26,7 @@ def batch_from_proto(message: pb.DeviceBatch) -> Batch:
         unflatten(message.purifications, 2),
         unflatten(message.measurements, 2),
         [Handover(h.qubit, h.pair, h.request, h.protocol) for h in message.handovers],
-        list(message.releases),
+        message.releases[:],
         dict(message.generate),
     )
 
@@ -48,9 +48,9 @@ def result_to_proto(result: Result, speed: float) -> pb.DeviceResult:
 def result_from_proto(message: pb.DeviceResult) -> Result:
     return Result(
         message.time_s,
-        message.swaps,
-        message.purifications,
-        message.measurements,
-        [Herald(h.link, h.first_serial, h.qubits, h.time_s) for h in message.heralds],
+        message.swaps[:],
+        message.purifications[:],
+        message.measurements[:],
+        [Herald(h.link, h.first_serial, h.qubits[:], h.time_s) for h in message.heralds],
         message.offered,
     )

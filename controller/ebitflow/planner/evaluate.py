@@ -82,7 +82,7 @@ class Evaluator:
         return self._outcomes[step.id]
 
     def known(self, step: Step) -> Outcome:
-        outcome = self.outcome(step)
+        outcome = self._outcomes.get(step.id) or self.outcome(step)
         assert outcome is not None
         return outcome
 

@@ -6,7 +6,7 @@ A credit stands for one qubit at each end of its flow, so credits are how memory
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ebitflow.planner.evaluate import CYCLE_TICKS, Evaluator
 from ebitflow.planner.steps import Step, walk
@@ -22,8 +22,7 @@ With more, the pairs that waited longest expire before a slow partner arrives.
 """
 
 
-@dataclass(frozen=True, slots=True)
-class Edge:
+class Edge(NamedTuple):
     """The pairs of `source` that go to one input of `target`, or with no target to a request."""
 
     source: Step
@@ -47,8 +46,10 @@ def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[str, Step, float]]
     for request, step, rate_hz in deliveries:
         add(step, None, 0, request, rate_hz)
     for step in reversed(walk([edge.source for edge in edges])):
-        for slot, source in enumerate(step.inputs):
-            add(source, step, slot, "", made_hz[step.id] / evaluator.known(step).success)
+        if step.inputs:
+            attempts_hz = made_hz[step.id] / evaluator.known(step).success
+            add(step.inputs[0], step, 0, "", attempts_hz)
+            add(step.inputs[1], step, 1, "", attempts_hz)
     return edges
 
 
@@ -78,14 +79,14 @@ def age_limits_s(evaluator: Evaluator, edges: Sequence[Edge]) -> list[float]:
 def credits_of(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
     """Each edge's minimum, plus a queue against chance as far as t_cut and memory allow."""
     wanted = _queue_sizes(evaluator, edges)
-    nodes, needed = evaluator.topology.nodes, qubits_needed(edges)
-    spare = {
-        node: max(0, qubits - count)
-        for node, count in needed.items()
-        if (qubits := nodes[node].hardware.memory_qubits) is not None
+    limits = {
+        name: node.hardware.memory_qubits
+        for name, node in evaluator.topology.nodes.items()
+        if node.hardware.memory_qubits is not None
     }
-    if spare:
-        wanted = _ration(edges, wanted, spare)
+    if limits:
+        needed = qubits_needed(edges)
+        wanted = _ration(edges, wanted, {n: max(0, most - needed[n]) for n, most in limits.items()})
     return [edge.min_credits + extra for edge, extra in zip(edges, wanted, strict=True)]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.evaluate import Evaluator
@@ -33,8 +34,9 @@ def probe_rate_hz(topology: Topology, link: Link, share: float) -> float:
     )
 
 
-def _flow_id(*parts: str) -> int:
-    return int(content_id(*parts), 16) >> 1
+@lru_cache(maxsize=2**16)
+def _flow_id(*parts: object) -> int:
+    return int(content_id(*map(str, parts)), 16) >> 1
 
 
 class _Parts:
@@ -48,8 +50,11 @@ class _Parts:
     def add(self, source: Step, flow: api.Flow) -> None:
         self.steps[source.id] = source
         self.outputs[source.id].append(flow.id)
-        for node in {*flow.ends, flow.maker}:
-            self.flows[node].append(flow)
+        a, b = flow.ends
+        self.flows[a].append(flow)
+        self.flows[b].append(flow)
+        if flow.maker != a:
+            self.flows[flow.maker].append(flow)
 
 
 def cut_schedules(
@@ -70,7 +75,7 @@ def cut_schedules(
     for edge, credits, max_age_s in zip(
         edges, credits_of(evaluator, edges), age_limits_s(evaluator, edges), strict=True
     ):
-        flow = _flow(evaluator, edge, credits, max_age_s, (owners or {}).get(edge.request, ""))
+        flow = _flow(evaluator, edge, credits, max_age_s, owners or {})
         parts.add(edge.source, flow)
         parts.busy.update(flow.ends)
         if edge.target is not None:
@@ -88,8 +93,8 @@ def cut_schedules(
         led[step.node].append(api.Step(step_id, step.op, inputs, outputs, step.link))
     schedules = {}
     for node in topology.nodes if nodes is None else nodes:
-        flows = sorted(parts.flows[node], key=lambda flow: flow.id)
-        partners = {other for flow in flows for other in (*flow.ends, flow.maker)} - {node}
+        flows = sorted(parts.flows[node])
+        partners = {flow.maker for flow in flows}.union(*{flow.ends for flow in flows}) - {node}
         schedules[node] = api.Schedule(
             epoch=1,
             tick_s=topology.timing.tick_s * (1 if node in parts.busy else _IDLE_TICKS),
@@ -101,33 +106,27 @@ def cut_schedules(
     return schedules
 
 
-def _flow(evaluator: Evaluator, edge: Edge, credits: int, max_age_s: float, owner: str) -> api.Flow:
+def _flow(
+    evaluator: Evaluator, edge: Edge, credits: int, max_age_s: float, owners: Mapping[str, str]
+) -> api.Flow:
     source, target, outcome = edge.source, edge.target, evaluator.known(edge.source)
-    if target is None:
-        flow_id, taker = _flow_id(source.id, edge.request, str(outcome.twirled)), source.ends[1]
-    else:
-        flow_id = _flow_id(source.id, target.id, str(edge.slot), str(outcome.twirled))
-        taker = target.node
-    flow = api.Flow(
-        id=flow_id,
-        ends=source.ends,
-        maker=source.node,
-        taker=taker,
-        use="step" if target else "deliver",
-        rate_hz=edge.rate_hz,
-        credits=min(credits, 2**31),
-        max_age_s=max_age_s,
-        twirl=outcome.twirled,
-        rotation=target.rotations[edge.slot] if target else "XYZ",
-    )
-    if target:
-        return flow
-    return flow._replace(
+    terms = (edge.rate_hz, min(credits, 2**31), max_age_s, outcome.twirled)
+    if target is not None:
+        flow_id = _flow_id(source.id, target.id, edge.slot, outcome.twirled)
+        rotation = target.rotations[edge.slot]
+        return api.Flow(flow_id, source.ends, source.node, target.node, "step", *terms, rotation)
+    return api.Flow(
+        _flow_id(source.id, edge.request, outcome.twirled),
+        source.ends,
+        source.node,
+        source.ends[1],
+        "deliver",
+        *terms,
         request=edge.request,
         protocol=source.id,
         fidelity=outcome.state[0],
         bits_per_pair=bits_per_pair(outcome.state),
-        owner=owner,
+        owner=owners.get(edge.request, ""),
     )
 
 

@@ -20,18 +20,12 @@ class Step:
     op: Op = field(compare=False)
     ends: Ends = field(compare=False)
     """In name order."""
+    node: str = field(compare=False)
+    """The node that leads the step: the middle of a swap, and otherwise the first end."""
     inputs: tuple["Step", ...] = field(default=(), compare=False, repr=False)
     """A purification keeps the first and spends the second."""
     rotations: tuple[str, str] = field(default=UNROTATED, compare=False)
     link: str = field(default="", compare=False)
-
-    @property
-    def node(self) -> str:
-        """The node that leads the step: the middle of a swap, and otherwise the first end."""
-        if self.op != "swap":
-            return self.ends[0]
-        a, b = self.inputs[0].ends
-        return b if a in self.ends else a
 
 
 def content_id(*parts: str) -> str:
@@ -39,18 +33,20 @@ def content_id(*parts: str) -> str:
 
 
 def generate(link: Link) -> Step:
-    return Step(content_id("generate", link.id, *link.ends), "generate", link.ends, link=link.id)
+    ends = link.ends
+    return Step(content_id("generate", link.id, *ends), "generate", ends, ends[0], link=link.id)
 
 
 def join(op: Op, first: Step, second: Step, rotations: tuple[str, str] = UNROTATED) -> Step:
     """A swap of two pairs that share one end, or a purification of two that share both."""
-    ends = first.ends
+    ends, node = first.ends, first.ends[0]
     if op == "swap":
+        node = ends[ends[1] in second.ends]
         ends = ordered(*set(first.ends).symmetric_difference(second.ends))
         if second.id < first.id:
             first, second, rotations = second, first, (rotations[1], rotations[0])
     step_id = content_id(op, first.id, second.id, *rotations)
-    return Step(step_id, op, ends, (first, second), rotations)
+    return Step(step_id, op, ends, node, (first, second), rotations)
 
 
 def walk(roots: Iterable[Step]) -> list[Step]:

@@ -226,7 +226,7 @@ class Schedule(_message.Message):
         """the steps that this node leads"""
 
     @_builtins.property
-    def flows(self) -> _containers.RepeatedCompositeFieldContainer[Global___Flow]:
+    def flows(self) -> Global___Flows:
         """the flows that it makes or is an end of"""
 
     @_builtins.property
@@ -240,10 +240,10 @@ class Schedule(_message.Message):
         tick_s: _builtins.float = ...,
         t_cut_s: _builtins.float = ...,
         steps: _abc.Iterable[Global___Step] | None = ...,
-        flows: _abc.Iterable[Global___Flow] | None = ...,
+        flows: Global___Flows | None = ...,
         peers: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["flows", b"flows"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
     _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "flows", b"flows", "peers", b"peers", "steps", b"steps", "t_cut_s", b"t_cut_s", "tick_s", b"tick_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
@@ -291,8 +291,10 @@ class Step(_message.Message):
 Global___Step: _TypeAlias = Step  # noqa: Y015
 
 @_typing.final
-class Flow(_message.Message):
-    """Pairs on their way from the step that makes them to one use."""
+class Flows(_message.Message):
+    """A flow is pairs on their way from the step that makes them to one use. This is a table of flows by
+    columns, with one entry for each flow, because a plan has thousands and requests wait for them.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -311,56 +313,86 @@ class Flow(_message.Message):
     FIDELITY_FIELD_NUMBER: _builtins.int
     BITS_PER_PAIR_FIELD_NUMBER: _builtins.int
     OWNER_FIELD_NUMBER: _builtins.int
-    id: _builtins.int
-    """derived from what the flow joins, so it outlives epochs"""
-    maker: _builtins.str
-    """the node that leads the step that makes them"""
-    taker: _builtins.str
-    """the end that uses them up and returns their credits"""
-    use: _builtins.str
-    """"step", "deliver" or "probe" """
-    rate_hz: _builtins.float
-    """the flow's share of its step; deliver and probe never exceed it"""
-    credits: _builtins.int
-    """how many pairs may be in the making or waiting at once"""
-    max_age_s: _builtins.float
-    """an older pair would not outlive the steps after it"""
-    twirl: _builtins.bool
-    """both ends twirl a pair as it enters the flow"""
-    rotation: _builtins.str
-    """and then permute its errors so, as in "ZXY" """
-    request: _builtins.str
-    """deliver: the request's id"""
-    protocol: _builtins.str
-    """deliver: the id of the protocol's last step"""
-    fidelity: _builtins.float
-    """deliver: the promised fidelity"""
-    bits_per_pair: _builtins.float
-    """deliver: the promised private bits"""
-    owner: _builtins.str
-    """deliver: the certificate name of the client who asked, if any"""
+    @_builtins.property
+    def id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """derived from what the flow joins, so it outlives epochs"""
+
     @_builtins.property
     def ends(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """the two nodes that hold its pairs, sorted"""
+        """two entries for each: the nodes that hold its pairs, sorted"""
+
+    @_builtins.property
+    def maker(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the node that leads the step that makes them"""
+
+    @_builtins.property
+    def taker(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the end that uses them up and returns their credits"""
+
+    @_builtins.property
+    def use(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """"step", "deliver" or "probe" """
+
+    @_builtins.property
+    def rate_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """its share of its step; deliver and probe never exceed it"""
+
+    @_builtins.property
+    def credits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """how many pairs may be in the making or waiting at once"""
+
+    @_builtins.property
+    def max_age_s(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """an older pair would not outlive the steps after it"""
+
+    @_builtins.property
+    def twirl(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """both ends twirl a pair as it enters the flow"""
+
+    @_builtins.property
+    def rotation(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """and then permute its errors so, as in "ZXY" """
+
+    @_builtins.property
+    def request(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """These are empty or 0 unless its use is "deliver".
+        the request's id
+        """
+
+    @_builtins.property
+    def protocol(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the id of the protocol's last step"""
+
+    @_builtins.property
+    def fidelity(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """the promised fidelity"""
+
+    @_builtins.property
+    def bits_per_pair(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """the promised private bits"""
+
+    @_builtins.property
+    def owner(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the certificate name of the client who asked, if any"""
 
     def __init__(
         self,
         *,
-        id: _builtins.int = ...,
+        id: _abc.Iterable[_builtins.int] | None = ...,
         ends: _abc.Iterable[_builtins.str] | None = ...,
-        maker: _builtins.str = ...,
-        taker: _builtins.str = ...,
-        use: _builtins.str = ...,
-        rate_hz: _builtins.float = ...,
-        credits: _builtins.int = ...,
-        max_age_s: _builtins.float = ...,
-        twirl: _builtins.bool = ...,
-        rotation: _builtins.str = ...,
-        request: _builtins.str = ...,
-        protocol: _builtins.str = ...,
-        fidelity: _builtins.float = ...,
-        bits_per_pair: _builtins.float = ...,
-        owner: _builtins.str = ...,
+        maker: _abc.Iterable[_builtins.str] | None = ...,
+        taker: _abc.Iterable[_builtins.str] | None = ...,
+        use: _abc.Iterable[_builtins.str] | None = ...,
+        rate_hz: _abc.Iterable[_builtins.float] | None = ...,
+        credits: _abc.Iterable[_builtins.int] | None = ...,
+        max_age_s: _abc.Iterable[_builtins.float] | None = ...,
+        twirl: _abc.Iterable[_builtins.bool] | None = ...,
+        rotation: _abc.Iterable[_builtins.str] | None = ...,
+        request: _abc.Iterable[_builtins.str] | None = ...,
+        protocol: _abc.Iterable[_builtins.str] | None = ...,
+        fidelity: _abc.Iterable[_builtins.float] | None = ...,
+        bits_per_pair: _abc.Iterable[_builtins.float] | None = ...,
+        owner: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -368,4 +400,4 @@ class Flow(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Flow: _TypeAlias = Flow  # noqa: Y015
+Global___Flows: _TypeAlias = Flows  # noqa: Y015
