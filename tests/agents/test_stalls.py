@@ -8,7 +8,7 @@ from ebitflow import plan
 from ebitflow.emulation.hardware import network_spec
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.resources import Share
-from ebitflow.planner.schedules import cut_schedules
+from ebitflow.planner.schedules import Wiring
 from ebitflow_agent.executor.machine import Executor
 from ebitflow_agent.testbed.world import World
 from networks import network
@@ -21,7 +21,8 @@ def run_with_stall(stalled, in_device_call):
     topology = network("AB", rate_hz=2000, fidelity=1, eta=1)
     evaluator = Evaluator(topology, "bell-diagonal")
     (column,) = evaluator.columns([plan(topology, "A", "B").protocols[0].step])
-    schedules = cut_schedules(evaluator, {"r": [Share(column, 1, 1000)]}, {"A-B": 1000})
+    wiring = Wiring(evaluator, {"r": [Share(column, 1, 1000)]}, {})
+    schedules = wiring.schedules(topology, {"A-B": 1000}, {"A": "", "B": ""})
     world, now_s, ages_s = World(network_spec(topology), seed=1), 1.0, []
     executors = {node: Executor(node, random.Random(node)) for node in "AB"}
     for node, executor in executors.items():

@@ -20,6 +20,7 @@ from ebitflow.planner.paths import Path
 from ebitflow.planner.planning import plan
 from ebitflow.planner.pool import Pool
 from ebitflow.planner.resources import loads
+from ebitflow.planner.schedules import Wiring
 from ebitflow.planner.strategies import find_protocols, make_search, warm_up
 from ebitflow.topology.model import Topology, with_rates
 
@@ -143,6 +144,14 @@ def many_demands() -> Iterator[Figure]:
     times = _resolves_ms(topology, demands, search, 200)
     yield Figure("re-solve, 200 demands on 1,000 nodes, p99", percentile(times, 99), "ms", 250)
     yield Figure("  median", percentile(times, 50), "ms")
+    evaluator = Evaluator(topology, search.state_model)
+    mixes = Allocator("proportional").solve(evaluator, demands)
+
+    def cut() -> None:
+        Wiring(evaluator, mixes, {}).schedules(topology, {}, dict.fromkeys(topology.nodes, ""))
+
+    cuts = [timed_ms(cut) for _ in range(7)]
+    yield Figure("  cutting a changed plan into schedules, median", percentile(cuts, 50), "ms")
 
 
 def emulation() -> Iterator[Figure]:

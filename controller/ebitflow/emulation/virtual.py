@@ -7,7 +7,7 @@ from ebitflow.physics.states import StateModel
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.resources import Share
 from ebitflow.planner.result import Plan
-from ebitflow.planner.schedules import cut_schedules
+from ebitflow.planner.schedules import Wiring
 from ebitflow.topology.model import Topology
 from ebitflow_agent.virtual import VirtualNetwork
 from ebitflow_api.audit import Delivered
@@ -25,7 +25,8 @@ def network_running(topology: Topology, plan: Plan, seed: int, **options: Any) -
         for column, protocol in zip(columns, plan.protocols, strict=True)
     ]
     network = VirtualNetwork(network_spec(topology), seed, **options)
-    network.install(cut_schedules(evaluator, {REQUEST: mix}))
+    wiring = Wiring(evaluator, {REQUEST: mix}, {})
+    network.install(wiring.schedules(topology, {}, dict.fromkeys(topology.nodes, "")))
     return network
 
 

@@ -67,12 +67,13 @@ class Evaluator:
         self.topology = topology
         self.state_model = state_model
         self._outcomes: dict[str, Outcome | None] = {}
+        self._columns: dict[str, Column] = {}
 
     def on(self, topology: Topology) -> "Evaluator":
         """For a network that differs only in link rates, which change no outcome."""
         evaluator = Evaluator(topology, self.state_model)
         if len(self._outcomes) < _MAX_REMEMBERED:
-            evaluator._outcomes = self._outcomes
+            evaluator._outcomes, evaluator._columns = self._outcomes, self._columns
         return evaluator
 
     def outcome(self, step: Step) -> Outcome | None:
@@ -102,6 +103,11 @@ class Evaluator:
         outcome = self.outcome(root)
         if outcome is None or not self.is_in_time(outcome):
             return None
+        if root.id not in self._columns:
+            self._columns[root.id] = self._column(root, outcome.state)
+        return self._columns[root.id]
+
+    def _column(self, root: Step, state: State) -> Column:
         steps, nodes = walk([root]), self.topology.nodes
         pairs = {root.id: 1.0}
         use: dict[Resource, float] = {}
@@ -116,7 +122,7 @@ class Evaluator:
             for end in step.ends:
                 if nodes[end].hardware.memory_qubits is not None:
                     use[Memory(end)] = use.get(Memory(end), 0.0) + made * self.hold_s(step)
-        return Column(root, outcome.state, use, len(steps))
+        return Column(root, state, use, len(steps))
 
     def _generated(self, step: Step) -> Outcome | None:
         link = self.topology.links.get(step.link)

@@ -34,7 +34,10 @@ class Edge(NamedTuple):
 
 
 def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[str, Step, float]]) -> list[Edge]:
-    """From (request, protocol, pairs per second). An edge comes before those that feed it."""
+    """From (request, protocol, pairs per second). An edge comes before those that feed it.
+
+    A step's two inputs come in their order.
+    """
     edges: list[Edge] = []
     made_hz: defaultdict[str, float] = defaultdict(float)
 

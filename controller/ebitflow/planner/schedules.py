@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 
 from ebitflow.physics.states import bits_per_pair
@@ -39,71 +39,70 @@ def _flow_id(*parts: object) -> int:
     return int(content_id(*map(str, parts)), 16) >> 1
 
 
-class _Parts:
-    def __init__(self) -> None:
-        self.flows: defaultdict[str, list[api.Flow]] = defaultdict(list)
-        self.steps: dict[str, Step] = {}
-        self.inputs: defaultdict[str, list[int]] = defaultdict(lambda: [0, 0])
-        self.outputs: defaultdict[str, list[int]] = defaultdict(list)
-        self.busy: set[str] = set()
+class Wiring:
+    """The flows and steps that carry out some mixes, by node. Equal plans give equal schedules.
 
-    def add(self, source: Step, flow: api.Flow) -> None:
-        self.steps[source.id] = source
-        self.outputs[source.id].append(flow.id)
-        a, b = flow.ends
-        self.flows[a].append(flow)
-        self.flows[b].append(flow)
-        if flow.maker != a:
-            self.flows[flow.maker].append(flow)
-
-
-def cut_schedules(
-    evaluator: Evaluator,
-    mixes: Mapping[str, Mix],
-    probes_hz: Mapping[str, float] | None = None,
-    addresses: Mapping[str, str] | None = None,
-    owners: Mapping[str, str] | None = None,
-    nodes: Iterable[str] | None = None,
-) -> dict[str, api.Schedule]:
-    """Return schedules of epoch 1 for `nodes`, or for all. Equal plans give equal schedules.
-
-    `mixes` and `owners` go by request, `probes_hz` by link and `addresses` by node.
+    `mixes` and `owners` go by request. Link rates do not enter into it.
     """
-    topology, parts = evaluator.topology, _Parts()
-    deliveries = [(key, s.column.step, s.rate_hz) for key, mix in mixes.items() for s in mix]
-    edges = edges_of(evaluator, sorted(deliveries, key=lambda entry: (entry[0], entry[1].id)))
-    for edge, credits, max_age_s in zip(
-        edges, credits_of(evaluator, edges), age_limits_s(evaluator, edges), strict=True
-    ):
-        flow = _flow(evaluator, edge, credits, max_age_s, owners or {})
-        parts.add(edge.source, flow)
-        parts.busy.update(flow.ends)
-        if edge.target is not None:
-            parts.inputs[edge.target.id][edge.slot] = flow.id
-    for link_id, rate_hz in (probes_hz or {}).items():
-        link = topology.links[link_id]
-        step = generate(link)
-        parts.add(step, _probe(topology, step, rate_hz))
-        if _is_scarce(topology, link):
-            parts.busy.update(step.ends)
-    led: defaultdict[str, list[api.Step]] = defaultdict(list)
-    for step_id, step in sorted(parts.steps.items()):
-        inputs = tuple(parts.inputs[step_id]) if step.inputs else ()
-        outputs = tuple(sorted(parts.outputs[step_id]))
-        led[step.node].append(api.Step(step_id, step.op, inputs, outputs, step.link))
-    schedules = {}
-    for node in topology.nodes if nodes is None else nodes:
-        flows = sorted(parts.flows[node])
-        partners = {flow.maker for flow in flows}.union(*{flow.ends for flow in flows}) - {node}
-        schedules[node] = api.Schedule(
-            epoch=1,
-            tick_s=topology.timing.tick_s * (1 if node in parts.busy else _IDLE_TICKS),
-            t_cut_s=_hold_s(topology, node),
-            steps=tuple(led[node]),
-            flows=tuple(flows),
-            peers={other: addresses[other] for other in partners} if addresses else {},
-        )
-    return schedules
+
+    def __init__(
+        self, evaluator: Evaluator, mixes: Mapping[str, Mix], owners: Mapping[str, str]
+    ) -> None:
+        deliveries = [(key, s.column.step, s.rate_hz) for key, mix in mixes.items() for s in mix]
+        edges = edges_of(evaluator, sorted(deliveries, key=lambda entry: (entry[0], entry[1].id)))
+        self._flows: defaultdict[str, list[api.Flow]] = defaultdict(list)
+        steps: dict[str, Step] = {}
+        inputs: defaultdict[str, list[int]] = defaultdict(list)
+        outputs: defaultdict[str, list[int]] = defaultdict(list)
+        for edge, credits, max_age_s in zip(
+            edges, credits_of(evaluator, edges), age_limits_s(evaluator, edges), strict=True
+        ):
+            flow, source = _flow(evaluator, edge, credits, max_age_s, owners), edge.source
+            steps[source.id] = source
+            outputs[source.id].append(flow.id)
+            if edge.target is not None:
+                inputs[edge.target.id].append(flow.id)
+            for node in (*flow.ends, flow.maker) if source.op == "swap" else flow.ends:
+                self._flows[node].append(flow)
+        self._led: defaultdict[str, dict[str, api.Step]] = defaultdict(dict)
+        for key, step in steps.items():
+            self._led[step.node][key] = api.Step(
+                key, step.op, tuple(inputs[key]), tuple(sorted(outputs[key])), step.link
+            )
+        self._partners: defaultdict[str, set[str]] = defaultdict(set)
+        for node, flows in self._flows.items():
+            flows.sort()
+            self._partners[node].update({f.maker for f in flows}, *{f.ends for f in flows})
+
+    def schedules(
+        self, topology: Topology, probes_hz: Mapping[str, float], addresses: Mapping[str, str]
+    ) -> dict[str, api.Schedule]:
+        """Add probes, by link, and return a schedule of epoch 1 for each node with an address."""
+        probes: defaultdict[str, list[tuple[Step, api.Flow, bool]]] = defaultdict(list)
+        for link_id, rate_hz in probes_hz.items():
+            link = topology.links[link_id]
+            step, is_scarce = generate(link), _is_scarce(topology, link)
+            probe = (step, _probe(topology, step, rate_hz, is_scarce), is_scarce)
+            for end in step.ends:
+                probes[end].append(probe)
+        schedules = {}
+        for node in addresses:
+            led, partners = dict(self._led[node]), set(self._partners[node])
+            for step, flow, _ in probes[node]:
+                partners.update(step.ends)
+                if step.node == node:
+                    others = led[step.id].outputs if step.id in led else ()
+                    led[step.id] = api.Step(step.id, step.op, (), (*others, flow.id), step.link)
+            is_busy = self._flows[node] or any(is_scarce for _, _, is_scarce in probes[node])
+            schedules[node] = api.Schedule(
+                epoch=1,
+                tick_s=topology.timing.tick_s * (1 if is_busy else _IDLE_TICKS),
+                t_cut_s=_hold_s(topology, node),
+                steps=tuple(sorted(led.values())),
+                flows=(*self._flows[node], *(flow for _, flow, _ in probes[node])),
+                peers={other: addresses[other] for other in partners - {node}},
+            )
+        return schedules
 
 
 def _flow(
@@ -130,9 +129,8 @@ def _flow(
     )
 
 
-def _probe(topology: Topology, step: Step, rate_hz: float) -> api.Flow:
+def _probe(topology: Topology, step: Step, rate_hz: float, is_scarce: bool) -> api.Flow:
     cycle_s = 4 * _IDLE_TICKS * topology.timing.tick_s
-    scarce = _is_scarce(topology, topology.links[step.link])
     return api.Flow(
         id=_flow_id(step.id, "probe"),
         ends=step.ends,
@@ -141,6 +139,6 @@ def _probe(topology: Topology, step: Step, rate_hz: float) -> api.Flow:
         use="probe",
         # A dark link keeps its probe, which is how its return is noticed.
         rate_hz=max(rate_hz, 1e-3),
-        credits=1 if scarce else 1 + math.ceil(rate_hz * cycle_s),
+        credits=1 if is_scarce else 1 + math.ceil(rate_hz * cycle_s),
         max_age_s=0.75 * min(_hold_s(topology, end) for end in step.ends),
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from ebitflow.daemon.core.inner import Allocation, Decision, Evaluations, Situation, carried_over
 from ebitflow.physics.states import StateModel
 from ebitflow.planner.resources import loads
-from ebitflow.planner.schedules import cut_schedules
+from ebitflow.planner.schedules import Wiring
 from ebitflow_api.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 
@@ -15,6 +15,9 @@ class Cutter:
 
     def __init__(self, state_model: StateModel) -> None:
         self._evaluations = Evaluations(state_model)
+        self._wiring: Wiring | None = None
+        self._wired_on: object = None
+        self._wired_mixes: object = None
         self._last: dict[str, tuple[Schedule, pb.Schedule]] = {}
 
     def cut(self, situation: Situation, allocation: Allocation, *, outdated: bool) -> Decision:
@@ -26,10 +29,14 @@ class Cutter:
             lost = "its links have failed, and a new plan is being worked out"
             reasons = {key: allocation.reasons.get(key, lost) for key in mixes if not mixes[key]}
             allocation = replace(allocation, mixes=mixes, reasons=reasons)
-        owners = {order.id: order.owner for order in orders}
-        schedules = cut_schedules(
-            evaluator, allocation.mixes, probes_hz, view.addresses, owners, view.addresses
-        )
+        # Most changes of a link's rate move its probes and nothing else.
+        if self._wiring is None or not (
+            view.topology is self._wired_on and allocation.mixes == self._wired_mixes
+        ):
+            owners = {order.id: order.owner for order in orders}
+            self._wiring = Wiring(evaluator, allocation.mixes, owners)
+            self._wired_on, self._wired_mixes = view.topology, allocation.mixes
+        schedules = self._wiring.schedules(evaluator.topology, probes_hz, view.addresses)
         last, self._last = self._last, {}
         for node, schedule in schedules.items():
             unchanged = node in last and last[node][0] == schedule
