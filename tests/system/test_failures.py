@@ -11,6 +11,7 @@ import pytest
 
 from ebitflow import Client, ServiceError
 from ebitflow.emulation.cluster import Cluster
+from ebitflow.planner.allocation import GUARANTEE_TOLERANCE
 from networks import network
 from running import Lab, answers, borrowing, ebitflow, links_of, settled, status_when, until
 
@@ -76,8 +77,9 @@ def test_a_cut_breaks_a_guarantee_until_the_link_is_back(client, lab):
     assert lab.wait_for_pairs(request).fidelity > 0.8
     lab.set_link("B-D")
     restored = next(status for status in updates if not status.guarantee_broken)
+    assert restored.planned_bps >= 250 * (1 - GUARANTEE_TOLERANCE)
     # The report that straddles the cut can break it once before the one that shows nothing.
-    assert restored.planned_bps >= 250 and restored.guarantee_breaks == broken.guarantee_breaks > 0
+    assert restored.guarantee_breaks == broken.guarantee_breaks > 0
     assert client.get_request(bystander.id).epoch == epoch
 
 

@@ -7,6 +7,7 @@ import ssl
 import time
 import urllib.error
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import aiomqtt
@@ -27,7 +28,6 @@ from ebitflow_api.v1.peer_pb2_grpc import PeerStub
 from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub as LabStub
 from running import (
     Lab,
-    answers,
     borrowing,
     links_of,
     needs_mosquitto,
@@ -48,7 +48,8 @@ LINKS = [
 @pytest.fixture(scope="module")
 def certs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls") / "certs"
-    secure_network(folder, [A, B, C], [Identity.of("client", name) for name in ("one", "two")])
+    clients = [Identity.of("client", name) for name in ("one", "two", "hasty")]
+    secure_network(folder, [A, B, C], clients)
     return folder
 
 
@@ -129,7 +130,7 @@ def test_requests_keep_to_their_terms(operator):
     assert all(protocol.fidelity >= 0.985 for protocol in capped.protocols)
     *_, last = operator.watch(operator.open_request(A, C, target=100).id)
     assert last.state == "completed" and last.promised_bits >= 100
-    *_, last = operator.watch(operator.open_request(A, C, end_time_s=time.time() + 1).id)
+    *_, last = operator.watch(operator.open_request(A, C, end_time_s=time.time() + 2).id)
     assert last.state == "expired"
     hopeless = operator.open_request(A, C, min_fidelity=0.9999)
     assert "0.9999" in status_when(operator, hopeless, lambda s: s.state == "blocked").reason
@@ -151,16 +152,18 @@ def test_limits_are_refused_at_once(connect, operator):
         operator.open_request(A, C)
     with pytest.raises(ServiceError, match="larger than max"):
         operator.open_request(A, "x" * (rpc.MAX_MESSAGE_BYTES + 1))
-    with connect("client.two") as hasty, pytest.raises(ServiceError, match="100 calls a second"):
-        for _ in range(100_000):
-            hasty.network()
+    with (
+        connect("client.hasty") as hasty,
+        ThreadPoolExecutor(16) as threads,
+        pytest.raises(ServiceError, match="100 calls a second"),
+    ):
+        list(threads.map(lambda _: hasty.list_requests(), range(5000)))
     assert operator.network()
 
 
 def test_a_client_reaches_only_its_own_requests(connect, operator):
     with connect("client.one") as one, connect("client.two") as two:
         request = one.open_request(A, C)
-        until(lambda: answers(two))
         assert two.list_requests() == []
         for call in (two.get_request, two.close_request, lambda key: next(two.watch(key))):
             with pytest.raises(NotFoundError):
