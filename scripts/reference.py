@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ebitflow import load_topology, plan
 from ebitflow.emulation.virtual import emulate
+from ebitflow.experiments.graphs import chain
 from ebitflow.experiments.report import markdown, number
 from ebitflow.machine import describe_machine
 
@@ -69,18 +70,19 @@ def parts_of_the_gain():
 
 
 def delivery():
-    runs = [(name, "code", {}) for name in list(BY_NAME)[:8]]
-    runs += [("chain-10", "optimal", {}), ("chain-10", "optimal", {"memory_qubits": 20})]
+    runs = [(name, network(name), "code", 100) for name in list(BY_NAME)[:8]]
+    runs += [(name, network(name), "optimal", 100) for name in ("chain-10", "Surfnet-4", "500-4")]
+    runs.append(("chain-10, 20 qubits", network("chain-10", memory_qubits=20), "optimal", 800))
+    runs.append(("4 links of 150 km, `fiber`", chain((150,) * 4, "fiber"), "optimal", 800))
     rows = []
-    for name, strategy, hardware in runs:
-        topology, *ends = network(name, **hardware)
+    for name, (topology, *ends), strategy, longest_s in runs:
         result = plan(topology, *ends, strategy=strategy)
-        seconds = min(max(20, round(FEWEST_PAIRS / result.rate_hz)), 800 if hardware else 100)
+        seconds = min(max(20, round(FEWEST_PAIRS / result.rate_hz)), longest_s)
         got = emulate(topology, result, seconds, seed=1)
         error = (got.fidelity * (1 - got.fidelity) / got.pairs) ** 0.5
         rows.append(
             [
-                name + ", 20 qubits" * bool(hardware),
+                name,
                 strategy,
                 str(seconds),
                 f"{got.pairs / seconds / result.rate_hz:.1%}",

@@ -37,6 +37,13 @@ def test_plan_prints_a_summary_and_trees(chain):
     assert "swap A-C at B" in text and "└─ 2 x " in text and "generate A-B" in text
 
 
+def test_plan_warns_only_where_pairs_would_expire_while_they_wait(tmp_path):
+    (tmp_path / "net.json").write_text(json.dumps(document("AB BC", rate_hz=5)))
+    swapped, direct = (ebitflow("plan", tmp_path / "net.json", "A", end) for end in "CB")
+    assert "100% of it waits for slow links" in swapped.stderr and "7.3 pairs" in swapped.stderr
+    assert (swapped.returncode, direct.stderr) == (0, "")
+
+
 def test_topology_lists_every_node(chain):
     nodes = json.loads(ebitflow("topology", chain, "--json").stdout)["nodes"]
     assert nodes == [{"name": name} for name in "ABC"]

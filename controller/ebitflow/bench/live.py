@@ -22,6 +22,7 @@ from ebitflow.emulation.cluster import Cluster
 from ebitflow.emulation.mosquitto import MOSQUITTO, run_mosquitto
 from ebitflow.emulation.processes import EBITFLOW
 from ebitflow.experiments.graphs import gabriel
+from ebitflow.planner.strategies import LIVE_STRATEGIES
 from ebitflow.topology.load import load_topology
 from ebitflow.topology.model import Ends
 from ebitflow_api.process import allow_many_files
@@ -59,6 +60,11 @@ async def _open_ms(client: AsyncClient, ends: Ends, *, improve: bool) -> float:
 
 
 def requests() -> Iterator[Figure]:
+    for strategy in LIVE_STRATEGIES:
+        yield from _requests(strategy)
+
+
+def _requests(strategy: str) -> Iterator[Figure]:
     topology, rng = load_topology("topohub:topozoo/Surfnet"), random.Random(1)
     names = rng.sample(list(topology.nodes), 30)
     pairs = list(zip(names[::2], names[1::2], strict=True))
@@ -72,7 +78,7 @@ def requests() -> Iterator[Figure]:
     # The testbed all but stands still, or fifty nodes' pairs would take both cores.
     with ExitStack() as stack:
         broker = stack.enter_context(run_mosquitto()) if MOSQUITTO else None
-        settings = {"outer_period_s": 3600}
+        settings = {"outer_period_s": 3600, "strategy": strategy}
         cluster = stack.enter_context(Cluster(topology, settings, speed=0.001, broker=broker))
         _wait_until_up(cluster)
         idle_mb = (
@@ -80,15 +86,14 @@ def requests() -> Iterator[Figure]:
             / 1e6
         )
         new, cached, failover = asyncio.run(measure(cluster))
-    yield Figure(
-        "request to acknowledgements, Surfnet, cached pair, p50", percentile(cached, 50), "ms", 20
-    )
+    name = f"request to acknowledgements, Surfnet, {strategy}, cached, p50"
+    yield Figure(name, percentile(cached, 50), "ms", 20)
     yield Figure("  p99", percentile(cached, 99), "ms", 100)
     yield Figure("  a pair never seen, p99", percentile(new, 99), "ms", 1000)
     yield Figure(
-        "killed agent to new schedules acknowledged, worst of 5", max(failover), "ms", 1000
+        "  killed agent to new schedules acknowledged, worst of 5", max(failover), "ms", 1000
     )
-    yield Figure("idle agent, resident memory", idle_mb, "MB", 100)
+    yield Figure("  idle agent, resident memory", idle_mb, "MB", 100)
 
 
 async def _failover_ms(cluster: Cluster, client: AsyncClient, ends: Ends) -> float:

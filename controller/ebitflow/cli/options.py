@@ -47,6 +47,10 @@ Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback wit
 Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
 
 
+def warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)
+
+
 def load(
     source: str, profile: str | None, default_length_km: float | None, encoding: str | None = None
 ) -> "Topology":
@@ -56,7 +60,7 @@ def load(
         source, profile=profile, default_length_km=default_length_km, encoding=encoding
     )
     for warning in topology.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        warn(warning)
     return topology
 
 

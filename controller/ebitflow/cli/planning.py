@@ -2,7 +2,6 @@
 
 import json
 import signal
-import sys
 import threading
 from pathlib import Path
 from typing import Annotated
@@ -51,6 +50,7 @@ def plan(
         raise InputError(f"--plot {plot}: name an .svg or .png file in a folder that exists")
     from ebitflow.cli.plan_text import plan_text
     from ebitflow.planner import planning
+    from ebitflow.planner.reasons import why_less
 
     stop = threading.Event()
 
@@ -75,7 +75,9 @@ def plan(
         bound=bound,
     )
     if bound and result.upper_bound_bps is None:
-        print("warning: only Werner plans have a bound; add --state-model werner", file=sys.stderr)
+        options.warn("only Werner plans have a bound; add --state-model werner")
+    if caveat := why_less(network, result):
+        options.warn(caveat)
     print(result.to_json() if as_json else plan_text(result))
     if plot:
         from ebitflow.cli.plan_picture import draw_plan

@@ -1,10 +1,16 @@
-"""Says why a goal gets nothing."""
+"""Says why a goal gets nothing, or why agents would deliver less than a plan promises."""
 
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.goal import Goal
 from ebitflow.planner.paths import by_length, shortest_paths
 from ebitflow.planner.pool import Pool
+from ebitflow.planner.result import Plan
 from ebitflow.planner.steps import generate, join
+from ebitflow.topology.model import Topology
+
+_FEW_PAIRS = 30
+"""With fewer within t_cut, a link's pairs often expire before a partner arrives."""
+_MATERIAL = 0.05
 
 
 def why_nothing(evaluator: Evaluator, goal: Goal, pool: Pool) -> str:
@@ -32,3 +38,22 @@ def why_nothing(evaluator: Evaluator, goal: Goal, pool: Pool) -> str:
     if goal.unit == "pairs" or goal.min_fidelity > 0.811:
         needed = f"a fidelity of {max(goal.min_fidelity, 0.5):g}"
     return f"no protocol was found {between} that reaches {needed}"
+
+
+def why_less(topology: Topology, plan: Plan) -> str | None:
+    """Rates are long-run averages, which slow links do not reach."""
+
+    def pairs_per_cut(key: str) -> float:
+        link = topology.links[key]
+        return link.rate_hz * min(topology.nodes[end].hardware.t_cut_s for end in link.ends)
+
+    slow = {load.link for load in plan.links if pairs_per_cut(load.link) < _FEW_PAIRS}
+    waiting = [p for p in plan.protocols if p.step.inputs and not slow.isdisjoint(p.raw_pairs)]
+    at_risk_bps = sum(protocol.capacity_bps for protocol in waiting)
+    if at_risk_bps <= _MATERIAL * plan.capacity_bps:
+        return None
+    slowest = min((key for protocol in waiting for key in protocol.raw_pairs), key=pairs_per_cut)
+    return (
+        f"agents would deliver less than this plan: {at_risk_bps / plan.capacity_bps:.0%} of it "
+        f"waits for slow links, such as {slowest} with {pairs_per_cut(slowest):.2g} pairs in t_cut"
+    )
