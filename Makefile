@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROTO_OUT ?= protos
 
-.PHONY: install demo test lint protos partition soak
+.PHONY: install demo test lint protos partition soak reference
 
 install: .venv/installed
 
@@ -26,6 +26,9 @@ partition: install
 
 soak: install
 	$(BIN)/python scripts/soak.py
+
+reference: install
+	PYTHONPATH=tests $(BIN)/python scripts/reference.py
 
 lint: install
 	$(BIN)/ruff check .

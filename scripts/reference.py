@@ -1,37 +1,28 @@
-"""Prints the tables of docs/results.md: the reference cases, the gain's parts, and delivery."""
+"""Prints the tables of docs/results.md. `make reference` runs it on the tests' cases."""
 
-import json
 import statistics
-from pathlib import Path
 
-from ebitflow import load_topology, plan
+from ebitflow import plan
 from ebitflow.emulation.virtual import emulate
 from ebitflow.experiments.graphs import chain
 from ebitflow.experiments.report import markdown, number
 from ebitflow.machine import describe_machine
+from networks import CASES, case
 
-CASES = json.loads((Path(__file__).parents[1] / "tests/data/cases.json").read_text())
-BY_NAME = {case["name"]: case for case in CASES}
 FEWEST_PAIRS = 6000
-
-
-def network(name, **hardware):
-    case = BY_NAME[name]
-    source = case["topology"] | {"hardware": hardware} if hardware else case["topology"]
-    return load_topology(source, profile="paper"), case["source"], case["destination"]
 
 
 def capacities():
     rows, ratios, times_s = [], [], []
-    for name, case in BY_NAME.items():
+    for name, listed in CASES.items():
         plans = [
-            plan(*network(name), strategy="code"),
-            plan(*network(name), state_model="werner", bound=name.startswith("chain")),
-            plan(*network(name)),
+            plan(*case(name), strategy="code"),
+            plan(*case(name), state_model="werner", bound=name.startswith("chain")),
+            plan(*case(name)),
         ]
         keys = ("code_bps", "werner_best_bps", "bell_diagonal_best_bps")
         ratios.append(
-            [result.capacity_bps / case[key] for result, key in zip(plans, keys, strict=True)]
+            [result.capacity_bps / listed[key] for result, key in zip(plans, keys, strict=True)]
         )
         times_s.append(plans[2].outer_s + plans[2].inner_s)
         code, werner, best = plans
@@ -56,11 +47,11 @@ def capacities():
 def parts_of_the_gain():
     rows = []
     for name in ("chain-7", "chain-10", "chain-20"):
-        base_bps = plan(*network(name), strategy="code").capacity_bps
+        base_bps = plan(*case(name), strategy="code").capacity_bps
         for p_rotation in (1, 0.999, 0.995):
             variants = [("code", "werner"), ("optimal", "werner")]
             variants += [("code", "bell-diagonal"), ("optimal", "bell-diagonal")]
-            noisy = network(name, p_rotation=p_rotation)
+            noisy = case(name, p_rotation=p_rotation)
             plans = [plan(*noisy, strategy=s, state_model=model) for s, model in variants]
             rows.append(
                 [name, str(p_rotation), *(f"{p.capacity_bps / base_bps:.2f}x" for p in plans)]
@@ -70,9 +61,9 @@ def parts_of_the_gain():
 
 
 def delivery():
-    runs = [(name, network(name), "code", 100) for name in list(BY_NAME)[:8]]
-    runs += [(name, network(name), "optimal", 100) for name in ("chain-10", "Surfnet-4", "500-4")]
-    runs.append(("chain-10, 20 qubits", network("chain-10", memory_qubits=20), "optimal", 800))
+    runs = [(name, case(name), "code", 100) for name in list(CASES)[:8]]
+    runs += [(name, case(name), "optimal", 100) for name in ("chain-10", "Surfnet-4", "500-4")]
+    runs.append(("chain-10, 20 qubits", case("chain-10", memory_qubits=20), "optimal", 800))
     runs.append(("4 links of 150 km, `fiber`", chain((150,) * 4, "fiber"), "optimal", 800))
     rows = []
     for name, (topology, *ends), strategy, longest_s in runs:

@@ -115,16 +115,17 @@ def table1(rows: Sequence[Row], folder: Path) -> Iterator[str]:
     yield panels.save(folder / "table1.png")
 
 
+def _gain(ratio: float) -> str:
+    return f"{ratio - 1:+.0%}" if ratio < 10 else f"{number(ratio)}x"
+
+
 def _table_line(rows: Sequence[Row], nodes: int, method: str) -> list[str]:
     own = select(rows, path_nodes=nodes, method=method)
     cells = [number(mean(own, key)) if values(own, key) else "-" for key in COLUMNS]
     base = mean(select(rows, path_nodes=nodes, method="rate-dp"), "capacity_bps")
-    cells.append(f"{(mean(own, 'capacity_bps') or 0) / base - 1:+,.0%}" if base else "-")
+    cells.append(_gain((mean(own, "capacity_bps") or 0) / base) if base else "-")
     if published := TABLE_1.get((nodes, method)):
-        theirs = [
-            *map(number, published),
-            f"{published[2] / TABLE_1[nodes, 'rate-dp'][2] - 1:+.0%}",
-        ]
+        theirs = [*map(number, published), _gain(published[2] / TABLE_1[nodes, "rate-dp"][2])]
         cells = [f"{ours} ({other})" for ours, other in zip(cells, theirs, strict=True)]
     return [str(nodes), method, *cells, number(mean(own, "unrounded_bps"))]
 
