@@ -57,15 +57,6 @@ def allow_many_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2**20), hard))
 
 
-def _calm_collector() -> None:
-    """A full collection stops every thread, and would walk all that the libraries have loaded.
-
-    Pairs and flows are short-lived and in no cycle, so collecting seldom loses nothing.
-    """
-    gc.freeze()
-    gc.set_threshold(20_000)
-
-
 def serve(service: AbstractAsyncContextManager[Service]) -> None:
     """Run `service` until SIGTERM or SIGINT.
 
@@ -88,7 +79,8 @@ def serve(service: AbstractAsyncContextManager[Service]) -> None:
             asyncio.get_running_loop().add_signal_handler(number, stop)
         try:
             async with service as running:
-                _calm_collector()
+                # A full collection stops every thread, and need not walk what start-up loaded.
+                gc.freeze()
                 print(json.dumps({"ready": dict(running.addresses)}), flush=True)
                 await asyncio.Future()
         except asyncio.CancelledError:

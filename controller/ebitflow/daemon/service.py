@@ -1,6 +1,7 @@
 """Puts the controller together and runs it."""
 
 import asyncio
+import gc
 import signal
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
@@ -31,6 +32,11 @@ from ebitflow_api.v1.controller_pb2_grpc import add_ControllerServicer_to_server
 
 _SERVICES = ("ebitflow.v1.Controller", "ebitflow.v1.Control")
 _SEARCH_NICENESS = 10
+_OBJECTS_PER_COLLECTION = 20_000
+"""Cutting one plan makes thousands, and at Python's default a request would wait for the collector.
+
+Agents keep the default: they allocate so little that ended gRPC calls would pile up.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class Controller:
 @asynccontextmanager
 async def run_controller(config: Config) -> AsyncIterator[Controller]:
     """Yields once the kernels are compiled and the API answers."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     topology = read_topology(config)
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(Store(config.store)))
