@@ -1,3 +1,4 @@
+import gc
 import math
 import random
 import threading
@@ -12,6 +13,7 @@ from ebitflow.physics.operations import purify, swap
 from ebitflow.physics.states import ROTATIONS, bits_per_pair, rotate, werner
 from ebitflow.planner.evaluate import Evaluator
 from ebitflow.planner.goal import Goal, Search
+from ebitflow.planner.steps import Step
 from ebitflow.planner.strategies import find_protocols
 from networks import CASES, SHORT_CHAINS, case, network, random_document
 
@@ -137,6 +139,23 @@ def test_a_search_starts_from_the_last_pool():
     last = find_protocols(evaluator, goal, Search("optimal", "bell-diagonal")).protocols
     at_once = Search("optimal", "bell-diagonal", time_limit_s=0)
     assert set(find_protocols(evaluator, goal, at_once, last).protocols) == set(last)
+
+
+def test_a_search_leaves_nothing_for_the_collector():
+    """Arrays that only a full collection frees make a long-lived worker's memory swing."""
+    topology, *ends = case("chain-5")
+    arguments = Evaluator(topology, "werner"), Goal(*ends), Search("optimal", "werner")
+    find_protocols(*arguments)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        find_protocols(*arguments)
+        gc.collect()
+        # Other tests' threads may leave garbage of their own.
+        assert not [item for item in gc.garbage if isinstance(item, Step)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_price_is_the_gain_from_a_faster_link():

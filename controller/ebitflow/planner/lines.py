@@ -38,16 +38,18 @@ def line_of(evaluator: Evaluator, nodes: Sequence[str], links: Sequence[Link]) -
 
 def steps_of(recipes: Ints, rows: Iterable[int], links: Sequence[Link]) -> list[Step]:
     built: dict[int, Step] = {}
+    return [_step_at(recipes, row, links, built) for row in rows]
 
-    def step(row: int) -> Step:
-        if row not in built:
-            op, first, second, *rotations = recipes[row].tolist()
-            if op == GENERATE:
-                built[row] = generate(links[first])
-            else:
-                turns = (ROTATIONS[rotations[0]], ROTATIONS[rotations[1]])
-                name: Op = "swap" if op == SWAP else "purify"
-                built[row] = join(name, step(first), step(second), turns)
-        return built[row]
 
-    return [step(row) for row in rows]
+def _step_at(recipes: Ints, row: int, links: Sequence[Link], built: dict[int, Step]) -> Step:
+    """As a recursive closure, this would keep megabytes of recipes until a full collection."""
+    if row not in built:
+        op, first, second, *rotations = recipes[row].tolist()
+        if op == GENERATE:
+            built[row] = generate(links[first])
+        else:
+            one = _step_at(recipes, first, links, built)
+            other = _step_at(recipes, second, links, built)
+            name: Op = "swap" if op == SWAP else "purify"
+            built[row] = join(name, one, other, (ROTATIONS[rotations[0]], ROTATIONS[rotations[1]]))
+    return built[row]

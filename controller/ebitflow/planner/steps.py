@@ -52,16 +52,16 @@ def join(op: Op, first: Step, second: Step, rotations: tuple[str, str] = UNROTAT
 def walk(roots: Iterable[Step]) -> list[Step]:
     """Every step at or beneath `roots`, once, and after its inputs."""
     found: dict[str, Step] = {}
-
-    def visit(step: Step) -> None:
-        for source in step.inputs:
-            if source.id not in found:
-                visit(source)
-        found.setdefault(step.id, step)
-
     for root in roots:
-        visit(root)
+        _visit(root, found)
     return list(found.values())
+
+
+def _visit(step: Step, found: dict[str, Step]) -> None:
+    for source in step.inputs:
+        if source.id not in found:
+            _visit(source, found)
+    found.setdefault(step.id, step)
 
 
 def routes(root: Step, source: str) -> list[tuple[str, ...]]:
