@@ -9,13 +9,12 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from functools import partial
 from itertools import product
 
-from ebitflow_agent.drivers._gates import Basis, Gate
+from ebitflow_agent.drivers._gates import ROTATIONS, Basis, Gate
 from ebitflow_agent.drivers._interface import SWAP_FAILED, Batch, Driver, Handover, Result
 
 _SHOTS = 60
 _TOLERATED = 0.33
 _PATIENCE_S = 60.0
-_ROTATIONS = ("XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX")
 
 _End = tuple[int, int]
 """A node's place in the row, and its qubit."""
@@ -99,7 +98,7 @@ class _Bench:
             await self._expect(partial(self._pair, hop), "I", "new pairs must be Phi+")
 
     async def rotations(self) -> None:
-        for rotation, planted in product(_ROTATIONS, "XZ"):
+        for rotation, planted in product(ROTATIONS, "XZ"):
 
             async def make(rotation: str = rotation, planted: str = planted) -> Sequence[_End]:
                 first, second = await self._pair(0)

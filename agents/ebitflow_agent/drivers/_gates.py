@@ -5,6 +5,8 @@ from enum import IntEnum
 
 Matrix = tuple[tuple[complex, complex], tuple[complex, complex]]
 
+ROTATIONS = ("XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX")
+
 
 class Basis(IntEnum):
     X = 0

@@ -1,11 +1,9 @@
 """Decides whether a node can run a schedule."""
 
 import math
-from itertools import permutations
 
+from ebitflow_agent.drivers._gates import ROTATIONS
 from ebitflow_api.schedule import Flow, Schedule, ScheduleError, Step
-
-_ROTATIONS = frozenset(map("".join, permutations("XYZ")))
 
 
 def check(node: str, schedule: Schedule) -> None:
@@ -21,16 +19,15 @@ def check(node: str, schedule: Schedule) -> None:
 
 
 def _flow_fault(node: str, flow: Flow) -> str | None:
-    _, ends, maker, taker, use, rate_hz, credits, max_age_s, _, rotation = flow[:10]
-    if not ends[0] < ends[1] or taker not in ends:
+    if not flow.ends[0] < flow.ends[1] or flow.taker not in flow.ends:
         return "it needs two ends in name order, one of them its taker"
-    if node != maker and node not in ends:
+    if node != flow.maker and node not in flow.ends:
         return f"{node} has no part in it"
-    if use not in ("step", "deliver", "probe"):
-        return f"unknown use {use!r}"
-    if rotation not in _ROTATIONS:
-        return f"unknown rotation {rotation!r}"
-    if not (0 < rate_hz < math.inf and credits > 0 and 0 < max_age_s < math.inf):
+    if flow.use not in ("step", "deliver", "probe"):
+        return f"unknown use {flow.use!r}"
+    if flow.rotation not in ROTATIONS:
+        return f"unknown rotation {flow.rotation!r}"
+    if not (0 < flow.rate_hz < math.inf and flow.credits > 0 and 0 < flow.max_age_s < math.inf):
         return "its rate, credits and age limit must be positive"
     return None
 
