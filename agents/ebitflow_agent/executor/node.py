@@ -44,9 +44,10 @@ class Node:
         self._random = rng.random
         self.cutoffs: list[tuple[float, int]] = []
 
-    def name_anew(self, flows: list[LiveFlow]) -> tuple[range, list[int]]:
+    def name_anew(self, flows: list[LiveFlow]) -> tuple[list[int], list[int]]:
         """Ids and twirls for new pairs of this node's making, whose credits are then out."""
-        pairs = range(self.last_id + 1, self.last_id + 1 + len(flows))
+        # A list, so that every table shares one object for each id and finds it by identity.
+        pairs = list(range(self.last_id + 1, self.last_id + 1 + len(flows)))
         self.last_id += len(flows)
         if flows and not flows[0].is_reserved:
             self.lent.update(zip(pairs, flows, strict=True))

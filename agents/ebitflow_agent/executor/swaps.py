@@ -100,15 +100,17 @@ class Swaps:
 
     def take_made(self, maker: str, rows: Iterable[Made]) -> None:
         node, entering = self._node, []
-        by_pair, flows = node.held, node.program.flows
+        by_pair, flow, last_id = node.held, None, None
         for row in rows:
             old, pair, flow_id, born_us, twirl, correction = row
-            held, flow = by_pair.pop(old, None), flows.get(flow_id)
-            if held is None:
+            # The rows of one flow come together.
+            if flow_id != last_id:
+                flow, last_id = node.program.flows.get(flow_id), flow_id
+                if flow is not None and (flow.maker != maker or flow.is_reserved):
+                    flow = None
+            if (held := by_pair.pop(old, None)) is None:
                 node.holdings.park(old, self.take_made, maker, [row])
-            elif (
-                flow is None or flow.maker != maker or flow.is_reserved or held.flow.is_queued_here
-            ):
+            elif flow is None or held.flow.is_queued_here:
                 by_pair[old] = held
                 node.release(held)
             else:

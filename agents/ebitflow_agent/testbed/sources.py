@@ -103,8 +103,9 @@ class Sources:
             return
         link.wanted -= count
         pairs = self._new_pairs(link, count)
-        for memory, start in ((first, pairs[0].first), (second, pairs[0].second)):
-            qubits = range(start, start + count * self._stride, self._stride)
+        # The pairs' own objects for the handles are found by identity, which is much faster.
+        firsts, seconds = [pair.first for pair in pairs], [pair.second for pair in pairs]
+        for memory, qubits in ((first, firsts), (second, seconds)):
             if births_s is None:
                 memory.store_all(qubits, pairs, now_s)
             else:
