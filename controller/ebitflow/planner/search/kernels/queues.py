@@ -2,45 +2,15 @@
 
 It is a seeded simulation of times alone, by the rules that agents follow. States are worked out
 from the waits afterwards, so they carry next to no sampling error.
-
-A stage makes pairs: a link, a run of swaps or a purification. Stage s has the sides 2s and 2s + 1,
-left and right along the route, and pair p the halves 2p and 2p + 1. The last stage delivers.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ebitflow.planner.search.kernels.arrays import Floats, Ints, compiled
-
-Records = NDArray[Any]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def _record(whole: str, real: str) -> np.dtype[Any]:
-    return np.dtype([(n, np.int64) for n in whole.split()] + [(n, float) for n in real.split()])
-
-
-NODE = _record("", "gate_s swap_success max_age_s wear_hz busy_from_s busy_until_s")
-STAGE = _record(
-    "parent is_run is_purification first second leader ticket made",
-    "delay_s success rate_hz each_hz pace_hz",
-)
-"""`delay_s` is a message's between its ends, reaction included. `leader` is 0 or 1."""
-SIDE = _record(
-    "node partner is_queued is_newest_first is_early qubits limit taken queued waits",
-    "cutoff_s lean waited_s",
-)
-"""`partner` is the side whose pairs it is joined with, if they queue here."""
-_HALF = _record(
-    "id side status slot mate has_track joined request", "born_s since_s left_s due_s wear"
-)
-"""`slot` is the link's side that its qubit is reserved for, and `mate` what it was joined with."""
-_EVENT = _record("kind subject detail", "time_s")
-_TOTALS = _record("events pairs delivered", "now_s reaction_s started_s")
+from ebitflow.planner.search.kernels.arrays import compiled
+from ebitflow.planner.search.kernels.queue_state import Model, draw, light, pop_event, push_event
 
 # As plain integers, each of these would have numba compile its own copy of whatever takes it.
 _WHOLE: Any = np.arange(-1, 9)
@@ -48,76 +18,12 @@ _NONE, _HERALD, _FREE, _SEEN, _ENTER, _TRACK, _DROP, _CUT, _REQUEST, _VERDICT = 
 _UNKNOWN, _DOOMED, _HELD, _UNJUDGED, _SWAPPED, _GONE, _DELIVERED = range(7)
 
 
-class Model(NamedTuple):
-    nodes: Records
-    stages: Records
-    sides: Records
-    queues: Ints
-    halves: Records
-    """A ring. An event about a half that has been overwritten is ignored."""
-    events: Records
-    """A binary heap."""
-    totals: Records
-    wears: Floats
-    """Of each delivered pair. The run ends when this is full."""
-
-
-def new_model(
-    nodes: Records, stages: Records, sides: Records, reaction_s: float, pairs: int
-) -> Model:
-    totals = np.zeros(1, _TOTALS)
-    totals["reaction_s"] = reaction_s
-    queues = np.empty((len(sides), 2 + sides["qubits"].sum()), np.int64)
-    # A small ring stays in the processor's cache. It must hold all that is made while one waits.
-    busiest_hz = np.minimum(stages["rate_hz"], stages["each_hz"] * sides["qubits"][::2]).sum()
-    made = min(busiest_hz * sides["cutoff_s"].max(), 64 * sides["qubits"].sum())
-    size = 1 << min(17, math.ceil(math.log2(1024 + 16 * made)))
-    halves, events = np.empty(size, _HALF), np.empty(4 * size, _EVENT)
-    return Model(
-        nodes.copy(), stages.copy(), sides.copy(), queues, halves, events, totals, np.empty(pairs)
-    )
-
-
-def _light(function: _Function) -> _Function:
-    """Counting references to the model's arrays at each call would take most of the time."""
-    return compiled(function, allocates=False)
-
-
-@_light
-def _push(m: Model, time_s: float, kind: int, subject: int, detail: int) -> None:
-    events, place = m.events, m.totals[0].events
-    m.totals[0].events += 1
-    while place > 0 and events[(place - 1) >> 1].time_s > time_s:
-        events[place] = events[(place - 1) >> 1]
-        place = (place - 1) >> 1
-    event = events[place]
-    event.time_s, event.kind, event.subject, event.detail = time_s, kind, subject, detail
-
-
-@_light
-def _pop(m: Model) -> tuple[float, int, int, int]:
-    events, top = m.events, m.events[0]
-    popped = top.time_s, top.kind, top.subject, top.detail
-    m.totals[0].events -= 1
-    last, place = m.totals[0].events, 0
-    while 2 * place + 1 < last:
-        child = 2 * place + 1
-        if child + 1 < last and events[child + 1].time_s < events[child].time_s:
-            child += 1
-        if events[child].time_s >= events[last].time_s:
-            break
-        events[place] = events[child]
-        place = child
-    events[place] = events[last]
-    return popped
-
-
-@_light
+@light
 def _half(m: Model, key: int) -> Any:
     return m.halves[key & (len(m.halves) - 1)]
 
 
-@_light
+@light
 def _new_pair(m: Model, stage: int) -> int:
     """Return its left half."""
     left = 2 * m.totals[0].pairs
@@ -130,20 +36,24 @@ def _new_pair(m: Model, stage: int) -> int:
     return int(left)
 
 
-@_light
+@light
 def _pace(m: Model, index: int, anew: bool) -> None:
     stage, left, right = m.stages[index], m.sides[2 * index], m.sides[2 * index + 1]
     free = max(0, min(left.limit - left.taken, right.limit - right.taken))
     pace_hz = min(stage.rate_hz, free * stage.each_hz)
     if anew or pace_hz != stage.pace_hz:
-        stage.pace_hz = pace_hz
+        now_s = m.totals[0].now_s
+        if anew:
+            stage.to_herald = -math.log(1 - draw(m, index))
+        else:
+            stage.to_herald = max(0.0, stage.to_herald - stage.pace_hz * (now_s - stage.paced_s))
+        stage.pace_hz, stage.paced_s = pace_hz, now_s
         stage.ticket += 1
         if pace_hz > 0:
-            due_s = m.totals[0].now_s - math.log(1 - np.random.random()) / pace_hz
-            _push(m, due_s, _HERALD, index, stage.ticket)
+            push_event(m, now_s + stage.to_herald / pace_hz, _HERALD, index, stage.ticket)
 
 
-@_light
+@light
 def _rebalance(m: Model, index: int) -> None:
     """Move qubits between the two links of a repeater, by how many pairs wait on each."""
     if m.sides[index].lean == 0:
@@ -157,20 +67,20 @@ def _rebalance(m: Model, index: int) -> None:
     _pace(m, one.partner >> 1, False)
 
 
-@_light
+@light
 def _free(m: Model, slot: int) -> None:
     if slot >= 0:
         m.sides[slot].taken -= 1
         _pace(m, slot >> 1, False)
 
 
-@_light
+@light
 def _tell_other_end(m: Model, key: int, after_s: float, kind: int, detail: int) -> None:
     delay_s = m.stages[_half(m, key).side >> 1].delay_s
-    _push(m, m.totals[0].now_s + after_s + delay_s, kind, key ^ 1, detail)
+    push_event(m, m.totals[0].now_s + after_s + delay_s, kind, key ^ 1, detail)
 
 
-@_light
+@light
 def _release(m: Model, key: int) -> None:
     half = _half(m, key)
     side, queue = m.sides[half.side], m.queues[half.side]
@@ -185,7 +95,7 @@ def _release(m: Model, key: int) -> None:
     _free(m, half.slot)
 
 
-@_light
+@light
 def _take(m: Model, index: int) -> int:
     side, queue = m.sides[index], m.queues[index]
     side.queued -= 1
@@ -197,16 +107,16 @@ def _take(m: Model, index: int) -> int:
     return int(key)
 
 
-@_light
+@light
 def _wait(m: Model, key: int, from_s: float, cutoff_s: float) -> None:
     half = _half(m, key)
     half.due_s = from_s + cutoff_s
     if half.slot >= 0:
         half.due_s = min(half.due_s, half.born_s + m.nodes[m.sides[half.side].node].max_age_s)
-    _push(m, max(half.due_s, from_s), _CUT, key, half.status)
+    push_event(m, max(half.due_s, from_s), _CUT, key, half.status)
 
 
-@_light
+@light
 def _count_wait(m: Model, key: int, until_s: float) -> None:
     half = _half(m, key)
     side = m.sides[half.side]
@@ -216,7 +126,7 @@ def _count_wait(m: Model, key: int, until_s: float) -> None:
     side.waits += 1
 
 
-@_light
+@light
 def _wear_now(m: Model, key: int) -> float:
     half = _half(m, key)
     wear_hz = (
@@ -225,19 +135,19 @@ def _wear_now(m: Model, key: int) -> float:
     return float(half.wear + wear_hz * (m.totals[0].now_s - half.since_s))
 
 
-@_light
+@light
 def _start_gate(m: Model, key: int) -> float:
     node, now_s = m.nodes[m.sides[_half(m, key).side].node], m.totals[0].now_s
     node.busy_from_s, node.busy_until_s = now_s, now_s + node.gate_s
     return float(node.gate_s)
 
 
-@_light
+@light
 def _swap(m: Model, one: int, other: int) -> None:
     now_s, gate_s = m.totals[0].now_s, _start_gate(m, one)
     success = m.nodes[m.sides[_half(m, one).side].node].swap_success
-    has_failed = success < 1 and np.random.random() >= success
-    _push(m, now_s + gate_s, _FREE, _half(m, one).slot, _half(m, other).slot)
+    has_failed = success < 1 and draw(m, m.stages[_half(m, one).side >> 1].parent) >= success
+    push_event(m, now_s + gate_s, _FREE, _half(m, one).slot, _half(m, other).slot)
     for near, far in ((one, other), (other, one)):
         half = _half(m, near)
         half.status, half.mate, half.left_s = _GONE if has_failed else _SWAPPED, far, now_s
@@ -247,7 +157,7 @@ def _swap(m: Model, one: int, other: int) -> None:
             _tell_other_end(m, far, gate_s, _TRACK, _NONE)
 
 
-@_light
+@light
 def _purify_half(m: Model, kept: int, spent: int, made: int) -> float:
     """One end's part. Returns how long it takes."""
     now_s, gate_s = m.totals[0].now_s, _start_gate(m, kept)
@@ -257,11 +167,11 @@ def _purify_half(m: Model, kept: int, spent: int, made: int) -> float:
     for key in (kept, spent):
         _count_wait(m, key, now_s + gate_s)
         _half(m, key).status = _GONE
-    _push(m, now_s + gate_s, _FREE, _half(m, spent).slot, _NONE)
+    push_event(m, now_s + gate_s, _FREE, _half(m, spent).slot, _NONE)
     return gate_s
 
 
-@_light
+@light
 def _lead(m: Model, stage: int) -> None:
     end = m.stages[stage].leader
     first, second = 2 * m.stages[stage].first + end, 2 * m.stages[stage].second + end
@@ -275,7 +185,7 @@ def _lead(m: Model, stage: int) -> None:
     _wait(m, made, m.totals[0].now_s, m.sides[first ^ 1].cutoff_s)
 
 
-@_light
+@light
 def _answer(m: Model, made: int) -> None:
     new = _half(m, made)
     kept, spent = new.mate, new.joined
@@ -286,15 +196,15 @@ def _answer(m: Model, made: int) -> None:
     gate_s = _purify_half(m, kept, spent, made)
     done_s = m.totals[0].now_s + gate_s
     new.joined = -1
-    has_passed = np.random.random() < m.stages[new.side >> 1].success
+    has_passed = draw(m, new.side >> 1) < m.stages[new.side >> 1].success
     _tell_other_end(m, made, gate_s, _VERDICT, int(has_passed))
     if has_passed:
-        _push(m, done_s, _ENTER, made, _NONE)
+        push_event(m, done_s, _ENTER, made, _NONE)
     else:
-        _push(m, done_s, _FREE, new.slot, _NONE)
+        push_event(m, done_s, _FREE, new.slot, _NONE)
 
 
-@_light
+@light
 def _enter(m: Model, key: int) -> None:
     half, totals = _half(m, key), m.totals[0]
     side, stage = m.sides[half.side], m.stages[half.side >> 1]
@@ -325,12 +235,12 @@ def _enter(m: Model, key: int) -> None:
     elif half.request >= 0:
         _answer(m, half.request)
     elif half.has_track:
-        _push(m, totals.now_s, _TRACK, key, _NONE)
+        push_event(m, totals.now_s, _TRACK, key, _NONE)
     if half.status == _HELD:
         _wait(m, key, totals.now_s, side.cutoff_s)
 
 
-@_light
+@light
 def _end_run(m: Model, key: int) -> None:
     own, now_s = _half(m, key), m.totals[0].now_s
     far, wear = key ^ 1, own.wear
@@ -358,14 +268,14 @@ def _end_run(m: Model, key: int) -> None:
     _enter(m, made)
 
 
-@_light
+@light
 def _at_node(m: Model, kind: int, key: int, detail: int) -> None:
     half, now_s = _half(m, key), m.totals[0].now_s
     if half.id != key or (kind == _CUT and half.status != detail):
         return
     node = m.nodes[m.sides[half.side].node]
     if node.busy_from_s < now_s < node.busy_until_s:
-        _push(m, node.busy_until_s, kind, key, detail)
+        push_event(m, node.busy_until_s, kind, key, detail)
     elif kind == _ENTER:
         _enter(m, key)
     elif kind == _REQUEST:
@@ -391,23 +301,23 @@ def _at_node(m: Model, kind: int, key: int, detail: int) -> None:
         half.has_track = 1
 
 
-@_light
+@light
 def _herald(m: Model, stage: int) -> None:
     left, totals = _new_pair(m, stage), m.totals[0]
     for end in range(2):
         half = _half(m, left + end)
         half.slot, half.born_s, half.since_s = 2 * stage + end, totals.now_s, totals.now_s
         m.sides[half.slot].taken += 1
-    _push(m, totals.now_s + totals.reaction_s, _SEEN, left, _NONE)
+    push_event(m, totals.now_s + totals.reaction_s, _SEEN, left, _NONE)
     _pace(m, stage, True)
 
 
-@_light
+@light
 def _advance(m: Model, deliveries: int, pairs: int) -> None:
     totals = m.totals[0]
     room = len(m.events) - 16
     while totals.delivered < deliveries and totals.pairs < pairs and 0 < totals.events < room:
-        totals.now_s, kind, subject, detail = _pop(m)
+        totals.now_s, kind, subject, detail = pop_event(m)
         if kind == _HERALD:
             if detail == m.stages[subject].ticket:
                 _herald(m, subject)
@@ -427,9 +337,9 @@ def run_model(m: Model, seed: int, most_pairs: int) -> float:
 
     The counts in `stages`, `sides` and `totals` leave out a warm-up of a sixteenth.
     """
-    np.random.seed(seed)
     totals = m.totals[0]
     for stage in range(len(m.stages)):
+        m.stages[stage].stream = (seed << 48) + (stage << 36)
         _pace(m, stage, True)
     _advance(m, len(m.wears) // 16, most_pairs // 16)
     totals.started_s, totals.delivered = totals.now_s, 0

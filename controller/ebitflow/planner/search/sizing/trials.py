@@ -14,9 +14,10 @@ from ebitflow.planner.model.evaluate import Column, Evaluator
 from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.steps import Grade, Hold, SizedStep, Sizing, content_id
 from ebitflow.planner.schedules.reserved import max_age_s
-from ebitflow.planner.search.kernels import queues
 from ebitflow.planner.search.kernels.arrays import PURIFY, SWAP, Floats, Ints
 from ebitflow.planner.search.kernels.orientation import best_rotation
+from ebitflow.planner.search.kernels.queue_state import NODE, SIDE, STAGE, new_model
+from ebitflow.planner.search.kernels.queues import run_model
 from ebitflow.planner.search.sizing.budgets import Budget
 from ebitflow.planner.search.sizing.shapes import Shape
 from ebitflow.topology.model import Topology, ordered
@@ -96,13 +97,13 @@ class Trials:
         _stages(shape, self.stages)
         self.names = list(dict.fromkeys(end for s in self.stages for end in s.shape.ends))
         self._is_early = goal.is_measured and shape.op == "run"
-        self._nodes = np.zeros(len(self.names), queues.NODE)
+        self._nodes = np.zeros(len(self.names), NODE)
         for row, name in zip(self._nodes, self.names, strict=True):
             hardware = topology.nodes[name].hardware
             row["gate_s"], row["swap_success"] = hardware.gate_s, hardware.swap_success
             row["max_age_s"], row["wear_hz"] = max_age_s(topology, name), hardware.dephasing_hz
-        self.table = np.zeros(len(self.stages), queues.STAGE)
-        self.sides = np.zeros(2 * len(self.stages), queues.SIDE)
+        self.table = np.zeros(len(self.stages), STAGE)
+        self.sides = np.zeros(2 * len(self.stages), SIDE)
         for index in range(len(self.stages)):
             self._describe(index, delay_s)
         self._adapt(self._guess())
@@ -183,10 +184,10 @@ class Trials:
         self.sides["lean"], self.sides["is_newest_first"] = choice.leans, choice.newest_first
         self.sides["cutoff_s"] = cutoffs_s = self._all_cutoffs_s(choice.cutoffs_s)
         self.table["success"] = [stage.success for stage in self.stages]
-        model = queues.new_model(
+        model = new_model(
             self._nodes, self.table, self.sides, self.topology.timing.reaction_s, deliveries
         )
-        seconds = queues.run_model(model, seed, most_pairs)
+        seconds = run_model(model, seed, most_pairs)
         delivered, work = int(model.totals["delivered"][0]), int(model.totals["pairs"][0])
         if delivered < 8:
             return Outcome(-2.0 + delivered / 10, choice, None, work)
