@@ -20,12 +20,38 @@ from ebitflow.topology.model import Link, Topology
 
 # Effort is counted in pairs that the model makes, so a plan is the same on every machine.
 _WORK = 1.6e6
-_SHAPES, _FINALISTS = 8, 2
+_SHAPES, _CONTENDERS, _FINALISTS = 8, 4, 2
+_SMALL_TREE, _MOST_EXTRA_WORK = 8, 3.0
+"""A tree of more stages than this gets more work in proportion, up to that many times as much."""
 _MOST_STAGES = 120
 _ROUTES, _CANDIDATE_ROUTES = 3, 4
 _QUBITS_PER_ROUTE = 4
 _SMALLER = (1 / 2, 1 / 3, 1 / 5)
 _MOST_MIXED = 12
+
+
+def _leading(tunings: list[Tuning], most: int, share: float) -> list[Tuning]:
+    """The best first, as far as they reach this share of its score."""
+    ranked = sorted(tunings, key=lambda tuning: -tuning.best.score)[:most]
+    lead = ranked[0].best.score
+    return [tuning for tuning in ranked if tuning.best.score >= min(lead, share * lead)]
+
+
+def _winner(tunings: list[Tuning], effort: float) -> Column | None:
+    """Each round gives more work to fewer shapes."""
+    contenders = _leading(tunings, _CONTENDERS, 0.55)
+    stages = len(contenders[0].trials.stages)
+    work = _WORK * effort * min(_MOST_EXTRA_WORK, max(1.0, stages / _SMALL_TREE))
+    # More effort buys both longer trials and more of them.
+    trials = 35 * min(_FINALISTS, len(contenders)) * max(1.0, effort) ** 0.5
+    for tuning in contenders:
+        tuning.lengthen(work / trials)
+    finalists = _leading(contenders, _FINALISTS, 0.8)
+    for tuning in finalists:
+        tuning.refine(0.2 * work)
+    (best,) = _leading(finalists, 1, 1.0)
+    best.refine(0.85 * work - sum(tuning.work for tuning in contenders if tuning is not best))
+    return best.result(min(4e5, max(4e4, 0.15 * work)))
 
 
 class Sizer:
@@ -58,16 +84,7 @@ class Sizer:
             if (choice := first_choice(trials)) is not None:
                 tunings.append(Tuning(trials, choice, self._should_stop))
                 tunings[-1].rough()
-        if not tunings:
-            return None
-        tunings.sort(key=lambda tuning: -tuning.best.score)
-        lead = tunings[0].best.score
-        finalists = [t for t in tunings[:_FINALISTS] if t.best.score >= min(lead, 0.8 * lead)]
-        work = _WORK * effort
-        for tuning in finalists:
-            tuning.refine(0.85 * work / len(finalists))
-        best = max(finalists, key=lambda tuning: tuning.best.score)
-        return best.result(min(4e5, max(4e4, 0.15 * work)))
+        return _winner(tunings, effort) if tunings else None
 
     def on_path(self, path: Path, budget: Budget, weight: float = 1.0) -> Column | None:
         proposals = propose(self._topology, self._state_model, self._goal, path, budget)

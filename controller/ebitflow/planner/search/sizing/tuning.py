@@ -83,9 +83,10 @@ class Tuning:
 
     def __init__(self, trials: Trials, choice: Choice, should_stop: Callable[[], bool]) -> None:
         self.trials, self._should_stop = trials, should_stop
-        self._deliveries, self._most_pairs = 250, 6000
+        self._deliveries, self._most_pairs = 250, max(6000, 500 * len(trials.stages))
         self.work = 0
         self.best = self._try(choice)
+        self._moves_left = self._moves()
 
     def _try(self, choice: Choice, seed: int = 1, margin: float = _FLOOR_MARGIN) -> Outcome:
         outcome = self.trials.run(choice, seed, self._deliveries, self._most_pairs, margin)
@@ -123,23 +124,26 @@ class Tuning:
                     break
                 last = outcome
 
-    def refine(self, most_work: float) -> None:
-        self._most_pairs = max(self._most_pairs, int(most_work / 30))
+    def lengthen(self, pairs: float) -> None:
+        """Go on with longer trials. Short ones flatter a deep tree, whose queues start empty."""
+        self._most_pairs = max(self._most_pairs, int(pairs))
         self._deliveries, self.work = 20_000, 0
         self.best = self._try(self.best.choice)
-        everywhere = np.ones(len(self.trials.sides))
-        self._scale_cutoffs(everywhere, 1.5)
-        for move in self._moves():
-            if self.work > most_work or self._should_stop():
+
+    def refine(self, most_work: float) -> None:
+        """Make moves until the work since `lengthen` reaches this. A later call goes on."""
+        while self.work <= most_work and not self._should_stop():
+            if (move := next(self._moves_left, None)) is None:
                 break
             move()
         if self.trials.goal.min_fidelity:
             for factor in (1.2, 1.07):
-                self._scale_cutoffs(everywhere, factor)
+                self._scale_cutoffs(np.ones(len(self.trials.sides)), factor)
 
     def _moves(self) -> Iterator[Callable[[], object]]:
         """The likeliest gains first."""
         trials, sides = self.trials, self.trials.sides
+        yield partial(self._scale_cutoffs, np.ones(len(sides)), 1.5)
         queued, is_link = sides["is_queued"] > 0, self.best.choice.qubits > 0
         between_links = queued & is_link & is_link[sides["partner"]]
         between_links &= np.repeat(
