@@ -8,6 +8,7 @@ import pytest
 from ebitflow import plan
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import Share
+from ebitflow.planner.schedules.probes import LinkProbe
 from ebitflow.planner.schedules.wiring import Wiring
 from ebitflow.simulation.hardware import network_spec
 from ebitflow_agent.executor.machine import Executor
@@ -24,7 +25,9 @@ def run_with_stall(stalled, in_device_call):
     evaluator = Evaluator(topology, "bell-diagonal")
     (column,) = evaluator.columns([plan(topology, "A", "B").protocols[0].step])
     wiring = Wiring(evaluator, {"r": [Share(column, 1, 1000)]}, {})
-    schedules = wiring.schedules(topology, {"A-B": 1000}, {"A": "", "B": ""})
+    schedules = wiring.schedules(
+        topology, [LinkProbe(topology, topology.links["A-B"], 1000)], {"A": "", "B": ""}
+    )
     world, now_s, ages_s = World(network_spec(topology), seed=1), 1.0, []
     executors = {node: Executor(node, random.Random(node)) for node in "AB"}
     for node, executor in executors.items():

@@ -82,7 +82,7 @@ def network_running(
     """`mixes` go by request, and `options` to `VirtualNetwork`. No pairs are spent on probes."""
     network = VirtualNetwork(topology, seed, **options)
     wiring = Wiring(Evaluator(topology, state_model), mixes, {})
-    network.install(wiring.schedules(topology, {}, dict.fromkeys(topology.nodes, "")))
+    network.install(wiring.schedules(topology, (), dict.fromkeys(topology.nodes, "")))
     return network
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from ebitflow.daemon.core.estimator import LinkEstimator
-from ebitflow.planner.schedules.wiring import probe_rate_hz
+from ebitflow.planner.schedules.probes import probe_rate_hz
 from ebitflow.topology.model import MIN_RATE_HZ, Link, Topology
 from ebitflow_api.v1.telemetry import Report
 

@@ -1,5 +1,6 @@
 """The inner loop's second half: from mixes to the nodes' schedules."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from ebitflow.daemon.core import trials
@@ -7,7 +8,9 @@ from ebitflow.daemon.core.inner import Allocation, Decision, Evaluations, Solver
 from ebitflow.daemon.core.network import View
 from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.resources import raw_rates_hz
-from ebitflow.planner.schedules.wiring import Wiring, probe_rate_hz
+from ebitflow.planner.schedules.probes import LinkProbe, probe_rate_hz
+from ebitflow.planner.schedules.wiring import Wiring
+from ebitflow.topology.model import Topology
 from ebitflow_api.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 
@@ -20,7 +23,18 @@ class Scheduler:
         self._wiring: Wiring | None = None
         self._wired_on: View | None = None
         self._wired_mixes: object = None
+        self._probes: dict[str, LinkProbe] = {}
         self._last: dict[str, tuple[Schedule, pb.Schedule]] = {}
+
+    def _probes_at(self, topology: Topology, rates_hz: Mapping[str, float]) -> Iterable[LinkProbe]:
+        """A usable link is a new object whenever it or anything about its nodes has changed."""
+        old, self._probes = self._probes, {}
+        for key, rate_hz in rates_hz.items():
+            link, probe = topology.links[key], old.get(key)
+            if probe is None or probe.link is not link or probe.rate_hz != rate_hz:
+                probe = LinkProbe(topology, link, rate_hz)
+            self._probes[key] = probe
+        return self._probes.values()
 
     def cut(self, inputs: SolverInput, allocation: Allocation, *, outdated: bool) -> Decision:
         """If `outdated`, the allocation was made for earlier inputs and is fitted to these."""
@@ -57,7 +71,8 @@ class Scheduler:
             owners = {request.id: request.owner for request in requests}
             self._wiring = Wiring(evaluator, mixes, owners)
             self._wired_on, self._wired_mixes = view, mixes
-        schedules = self._wiring.schedules(evaluator.topology, probes_hz, view.addresses)
+        probes = self._probes_at(evaluator.topology, probes_hz)
+        schedules = self._wiring.schedules(evaluator.topology, probes, view.addresses)
         last, self._last = self._last, {}
         for node, schedule in schedules.items():
             if terms := tuple(inputs.terms.get(node, ())):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ebitflow.planner.model.evaluate import Evaluator, Turn
 from ebitflow.planner.model.resources import Share
 from ebitflow.planner.model.steps import Hold, SizedStep, Sizing, Step, content_id, generate, join
-from ebitflow.planner.schedules.wiring import probes_at_once
+from ebitflow.planner.schedules.probes import probes_at_once
 from ebitflow.topology.model import Link, Topology
 
 _SHARE, _MOST_HZ = 0.15, 50.0

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from ebitflow.planner.model.evaluate import CYCLE_TICKS, Evaluator
+from ebitflow.planner.model.evaluate import CYCLE_TICKS, Evaluator, Outcome
 from ebitflow.planner.model.steps import Step, content_id, walk
 from ebitflow.topology.model import Topology
 
@@ -37,6 +37,7 @@ class Edge(NamedTuple):
     """The pairs of `source` that go to one input of `target`, or with no target to a request."""
 
     source: Step
+    outcome: Outcome
     target: Step | None
     slot: int
     request: str
@@ -51,11 +52,13 @@ def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[str, Step, float]]
     """
     edges: list[Edge] = []
     made_hz: defaultdict[str, float] = defaultdict(float)
+    holds_s = evaluator.attempt_holds_s
 
     def add(source: Step, target: Step | None, slot: int, request: str, rate_hz: float) -> None:
         made_hz[source.id] += rate_hz
-        credits = max(1, math.ceil(rate_hz * evaluator.hold_s(source) - 1e-9))
-        edges.append(Edge(source, target, slot, request, rate_hz, credits))
+        outcome = evaluator.known(source)
+        credits = math.ceil(rate_hz * (holds_s[source.op] / outcome.success) - 1e-9) or 1
+        edges.append(Edge(source, outcome, target, slot, request, rate_hz, credits))
 
     for request, step, rate_hz in deliveries:
         add(step, None, 0, request, rate_hz)
@@ -93,17 +96,18 @@ def _planned_age_s(evaluator: Evaluator, root: Step) -> float:
 def age_limits_s(evaluator: Evaluator, edges: Sequence[Edge]) -> list[float]:
     """The age beyond which a pair of each edge would not outlive the steps after it."""
     tick_s = evaluator.topology.period_s
-    by_step: dict[str, float] = {}
-    limits = []
+    least_s, by_step, limits = 2 * tick_s, dict[str, float](), []
     for edge in edges:
-        if edge.target is None:
-            limit_s = min(evaluator.known(edge.source).t_cut_s, LONGEST_HOLD_S) - 2 * tick_s
+        source, target = edge.source, edge.target
+        if target is None:
+            limit_s = min(edge.outcome.t_cut_s, LONGEST_HOLD_S) - 2 * tick_s
             if _decays(evaluator, edge):
-                limit_s = min(limit_s, 2 * _planned_age_s(evaluator, edge.source))
+                limit_s = min(limit_s, 2 * _planned_age_s(evaluator, source))
         else:
-            limit_s = by_step[edge.target.id] - (CYCLE_TICKS[edge.target.op] - 1) * tick_s
-        limits.append(max(limit_s, 2 * tick_s))
-        by_step[edge.source.id] = min(limit_s, by_step.get(edge.source.id, math.inf))
+            limit_s = by_step[target.id] - (CYCLE_TICKS[target.op] - 1) * tick_s
+        limits.append(limit_s if limit_s > least_s else least_s)
+        if limit_s < by_step.get(source.id, math.inf):
+            by_step[source.id] = limit_s
     return limits
 
 
@@ -124,29 +128,33 @@ def credits_of(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
 
 
 def _queue_sizes(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
-    """Share the waiting time along each branch, with more for slow edges, which vary the most."""
-    weights = [edge.rate_hz ** (-1 / 3) if edge.target else 0.0 for edge in edges]
-    after: defaultdict[str, float] = defaultdict(float)
-    before: defaultdict[str, float] = defaultdict(float)
+    """Share the waiting time along each branch, with more for slow edges, which vary the most.
+
+    This runs while a request waits, and comparing is several times as fast as `min` and `max`.
+    """
     t_cut_s: dict[str, float] = {}
-    for edge, weight in zip(edges, weights, strict=True):
-        source = edge.source.id
-        own_s = t_cut_s[edge.target.id] if edge.target else evaluator.known(edge.source).t_cut_s
-        t_cut_s[source] = min(own_s, t_cut_s.get(source, LONGEST_HOLD_S))
-        if edge.target:
-            after[source] = max(after[source], after[edge.target.id] + weight)
-    for edge, weight in zip(edges[::-1], weights[::-1], strict=True):
-        if edge.target:
-            before[edge.target.id] = max(before[edge.target.id], before[edge.source.id] + weight)
-    sizes, late_s = [], _LATE_TICKS * evaluator.topology.period_s
-    for edge, weight in zip(edges, weights, strict=True):
-        if edge.target is None:
-            sizes.append(edge.min_credits + 2)
-            continue
-        branch = before[edge.source.id] + weight + after[edge.target.id]
+    after: dict[str, float] = {}
+    inner, sizes = [], [0] * len(edges)
+    for index, (step, outcome, taker, _, _, rate_hz, min_credits) in enumerate(edges):
+        source = step.id
+        if taker is None:
+            sizes[index], own_s = min_credits + 2, outcome.t_cut_s
+        else:
+            weight, own_s = rate_hz ** (-1 / 3), t_cut_s[taker.id]
+            inner.append((index, source, taker.id, rate_hz, weight))
+            if (onward := after.get(taker.id, 0.0) + weight) > after.get(source, 0.0):
+                after[source] = onward
+        known_s = t_cut_s.get(source, LONGEST_HOLD_S)
+        t_cut_s[source] = own_s if own_s < known_s else known_s
+    before: dict[str, float] = {}
+    late_s = _LATE_TICKS * evaluator.topology.period_s
+    for index, source, target, rate_hz, weight in reversed(inner):
+        if (so_far := before.get(source, 0.0) + weight) > before.get(target, 0.0):
+            before[target] = so_far
         # Longer queues gain nothing and only hold more qubits.
-        wait_s = min(_WAITING_SHARE * t_cut_s[edge.target.id], 1 + 50 / edge.rate_hz)
-        sizes.append(round(edge.rate_hz * max(wait_s * weight / branch, late_s)))
+        wait_s = min(_WAITING_SHARE * t_cut_s[target], 1 + 50 / rate_hz)
+        wait_s = wait_s * weight / (so_far + after.get(target, 0.0))
+        sizes[index] = round(rate_hz * (wait_s if wait_s > late_s else late_s))
     return sizes
 
 

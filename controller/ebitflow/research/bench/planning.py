@@ -148,7 +148,7 @@ def many_demands() -> Iterator[Figure]:
     mixes = Allocator("proportional").solve(evaluator, demands)
 
     def cut() -> None:
-        Wiring(evaluator, mixes, {}).schedules(topology, {}, dict.fromkeys(topology.nodes, ""))
+        Wiring(evaluator, mixes, {}).schedules(topology, (), dict.fromkeys(topology.nodes, ""))
 
     cuts = [timed_ms(cut) for _ in range(7)]
     yield Figure("  cutting a changed plan into schedules, median", percentile(cuts, 50), "ms")
