@@ -147,6 +147,16 @@ class Simulation:
             assert qubits <= (self.topology.nodes[node].hardware.memory_qubits or qubits)
 
 
+def test_a_plan_that_is_kept_after_a_links_errors_change_still_fits_the_memory(tmp_path):
+    # At this seed a noisier link makes purifications fail more, so their flows need more qubits.
+    simulation = Simulation(3, "total", tmp_path / "store.db")
+    for _ in range(10):
+        simulation.disturb()
+        simulation.second()
+    flows = simulation.programs["N2"].running.flows
+    assert 50 < sum(f.credits for f in flows if "N2" in f.ends and f.use != "probe") <= 60
+
+
 @pytest.mark.parametrize(
     ("policy", "events"), [("proportional", 1000), ("max-min", 200), ("total", 200)]
 )

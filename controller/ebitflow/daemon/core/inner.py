@@ -12,6 +12,7 @@ from ebitflow.daemon.core.trials import Trial
 from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import Mix, Share, capped, within_limits
+from ebitflow.planner.sharing.packing import within_memories
 from ebitflow_api import schedule as api
 from ebitflow_api.v1 import control_pb2 as pb
 
@@ -96,7 +97,7 @@ class Evaluations:
 def carried_over(
     evaluator: Evaluator, requests: Sequence[SearchedRequest], mixes: Mapping[str, Mix]
 ) -> dict[str, Mix]:
-    """Earlier mixes as they work out now, slowed where links no longer give enough."""
+    """Earlier mixes as they work out now, slowed where links or memories no longer suffice."""
 
     def again(request: SearchedRequest) -> Mix:
         shares = []
@@ -107,4 +108,4 @@ def carried_over(
         return capped([s for s in shares if s.value > 0], request.terms.max_rate or math.inf)
 
     kept = {request.id: again(request) for request in requests if request.id in mixes}
-    return within_limits(evaluator.topology, kept)
+    return within_memories(evaluator, within_limits(evaluator.topology, kept))

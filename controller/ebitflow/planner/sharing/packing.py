@@ -12,6 +12,7 @@ from ebitflow.planner.model.evaluate import Column, Evaluator, Memory, Resource
 from ebitflow.planner.model.pool import Pool
 from ebitflow.planner.model.resources import Mix, Share, limit_of, loads, scaled, total
 from ebitflow.planner.schedules.flows import edges_of, qubits_needed
+from ebitflow.planner.sharing.timetable import reserved_qubits
 
 Budget = dict[Resource, float]
 
@@ -61,9 +62,32 @@ def fit_memories(
     return packed
 
 
+def within_memories(evaluator: Evaluator, mixes: dict[str, Mix]) -> dict[str, Mix]:
+    """Slow down mixes that were fitted for other errors, and now need more whole qubits.
+
+    Sized protocols keep their qubits whatever the errors are.
+    """
+    topology = evaluator.topology
+    limited = {r for mix in mixes.values() for r in loads(mix) if isinstance(r, Memory)}
+    flowing = [key for key, mix in mixes.items() if mix and not mix[0].column.sizing]
+    if not (limited and flowing):
+        return mixes
+    room: Budget = {memory: limit_of(topology, memory) for memory in limited}
+    room = _minus(room, reserved_qubits(share for mix in mixes.values() for share in mix))
+    fitted, factor = dict(mixes), 0.98
+    while True:
+        needs = whole_needs(evaluator, [share for key in flowing for share in fitted[key]])
+        if not (full := {memory for memory in limited if needs.get(memory, 0) > room[memory]}):
+            return fitted
+        for key in flowing:
+            if not full.isdisjoint(loads(fitted[key])):
+                fitted[key] = scaled(fitted[key], factor)
+        factor -= 0.02
+
+
 def whole_needs(evaluator: Evaluator, mix: Mix) -> Budget:
     """Like `loads`, with whole qubits."""
-    qubits = qubits_needed(edges_of(evaluator, [("", s.column.step, s.rate_hz) for s in mix]))
+    qubits = qubits_needed(edges_of(evaluator, [(s.column.step, s.rate_hz) for s in mix]))
     return {
         resource: qubits[resource.node] if isinstance(resource, Memory) else load
         for resource, load in loads(mix).items()
@@ -134,7 +158,7 @@ class _Packer:
             return []
         factor = min(cap / total(mix), *(budget[r] / load for r, load in loads(mix).items()))
         held: defaultdict[Resource, list[float]] = defaultdict(list)
-        deliveries = [("", share.column.step, share.rate_hz) for share in mix]
+        deliveries = [(share.column.step, share.rate_hz) for share in mix]
         for edge in edges_of(self._evaluator, deliveries):
             for end in edge.source.ends:
                 held[Memory(end)].append(edge.rate_hz * self._evaluator.hold_s(edge.source))
