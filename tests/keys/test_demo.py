@@ -22,7 +22,9 @@ from networks import document
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    (folder / "net.json").write_text(json.dumps(document("AC", 10_000, 0.999, eta=1)))
+    (folder / "net.json").write_text(
+        json.dumps(document("AB BC", 10_000, 0.9995, p1=1, p2=1, eta=1))
+    )
     command = [*EBITFLOW, "demo", "net.json", "--request", "C", "A", "--keys", "keys", "--hold"]
     command += ["--seconds", "0.1", "--block-pairs", "20000"]
     with (

@@ -23,9 +23,9 @@ BLOCK_PAIRS = 10_000
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     certs = tmp_path_factory.mktemp("network") / "certs"
-    secure_network(certs, "ABC")
-    topology = load_topology(document("AB BC", 10_000, 0.9995, p1=1, p2=1, eta=1))
-    # With no broker and few probes, the controller lets a block pass over an attacked link.
+    secure_network(certs, "AC")
+    topology = load_topology(document("AC", 10_000, 0.9995, p1=1, p2=1, eta=1))
+    # With no broker, and no repeater to blame, the controller lets blocks pass an attacked link.
     with socket.socket() as no_broker:
         no_broker.bind(("127.0.0.1", 0))
         broker = f"127.0.0.1:{no_broker.getsockname()[1]}"
@@ -73,7 +73,7 @@ def agreed_key(cluster, keys, master, slave, size=64):
 def test_no_key_results_while_every_pair_is_intercepted_and_resent(cluster, keys, lab):
     # Measuring a qubit in Z and sending the result on is a Z error half of the time, and likewise
     # in X. So with a fair coin for the basis, the attack is exactly this channel.
-    lab.set_link("B-C", errors=(0.25, 0, 0.25))
+    lab.set_link("A-C", errors=(0.25, 0, 0.25))
     try:
         keys.start()
         for node, peer in ("AC", "CA"):
@@ -82,7 +82,7 @@ def test_no_key_results_while_every_pair_is_intercepted_and_resent(cluster, keys
             assert block.x_error_rate == pytest.approx(0.25, abs=0.07)
             assert call(cluster, keys, node, f"sae.{peer}/enc_keys?size=64") is None
     finally:
-        lab.set_link("B-C")
+        lab.set_link("A-C")
     agreed_key(cluster, keys, "A", "C")
 
 
@@ -92,19 +92,19 @@ def test_keys_agree_after_either_service_is_killed_in_mid_block(cluster, keys, l
         keys.start()
     next(status for status in keys.watch("A", "C") if status.state.startswith("paused"))
     # The link is slowed and then cut, which holds the block unfinished.
-    lab.set_link("A-B", rate_hz=1000)
+    lab.set_link("A-C", rate_hz=1000)
     try:
         served = [agreed_key(cluster, keys, "C", "A", size=256)]
         next(status for status in keys.watch("A", "C") if status.state.startswith("collecting"))
         with connect(cluster, "keys.A") as client:
             [request] = client.list_requests()
             next(client.pairs(request.id, "A", start=10))
-            lab.set_link("A-B", rate_hz=0)
+            lab.set_link("A-C", rate_hz=0)
             keys.child(victim).process.kill()
             keys.start(victim)
             until(lambda: client.get_request(request.id).state == "closed")
     finally:
-        lab.set_link("A-B")
+        lab.set_link("A-C")
     served += [agreed_key(cluster, keys, *ends) for ends in ("AC", "CA")]
     assert len(set(served)) == 3
 
