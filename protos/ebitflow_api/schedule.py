@@ -126,7 +126,8 @@ class Schedule:
             epoch=self.epoch,
             tick_s=self.tick_s,
             t_cut_s=self.t_cut_s,
-            flows=pb.Flows(**columns),
+            # A message in place of the dictionary would be built and then copied.
+            flows=cast(pb.Flows, columns),
             peers=self.peers,
             probe_shares=self.probe_shares,
             terms=[pb.EndTerms(**terms._asdict()) for terms in self.terms],

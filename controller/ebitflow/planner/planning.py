@@ -151,7 +151,7 @@ def make_plan(
 
 
 def _qubits_of(evaluator: Evaluator, protocols: Sequence[Protocol]) -> Counter[str]:
-    flowing = [("", p.step, p.rate_hz) for p in protocols if not isinstance(p.step, SizedStep)]
+    flowing = [(p.step, p.rate_hz) for p in protocols if not isinstance(p.step, SizedStep)]
     qubits = qubits_needed(edges_of(evaluator, flowing))
     for step in walk(protocol.step for protocol in protocols):
         if step.link and isinstance(step, SizedStep):

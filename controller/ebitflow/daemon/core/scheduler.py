@@ -2,17 +2,47 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from ebitflow.daemon.core import trials
 from ebitflow.daemon.core.inner import Allocation, Decision, Evaluations, SolverInput, carried_over
 from ebitflow.daemon.core.network import View
 from ebitflow.physics.states import StateModel
+from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import raw_rates_hz
+from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries
 from ebitflow.planner.schedules.probes import LinkProbe, probe_rate_hz
-from ebitflow.planner.schedules.wiring import Wiring
+from ebitflow.planner.schedules.wiring import Wiring, batched_deliveries
 from ebitflow.topology.model import Topology
 from ebitflow_api.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
+
+_KEPT_PLANS, _KEPT_FLOWS = 32, 20_000
+
+_Encoded = dict[str, tuple[Schedule, pb.Schedule]]
+"""By node."""
+
+
+class _KnownPlan(NamedTuple):
+    layout: BatchedLayout
+    encoded: _Encoded
+    """The schedules that it last had."""
+
+
+class _KnownPlans:
+    """Plans come back: when a request ends, and when another asks for the same two nodes."""
+
+    def __init__(self) -> None:
+        self._plans: dict[tuple[str, ...], _KnownPlan] = {}
+
+    def get(self, evaluator: Evaluator, deliveries: Deliveries) -> _KnownPlan:
+        # The solver's last digits depend on what it solved before.
+        plans, key = self._plans, tuple(f"{step.id} {hz:.10g}" for step, hz in deliveries)
+        plan = plans.pop(key, None) or _KnownPlan(BatchedLayout(evaluator, deliveries), {})
+        while len(plans) >= _KEPT_PLANS or sum(p.layout.size for p in plans.values()) > _KEPT_FLOWS:
+            del plans[next(iter(plans))]
+        plans[key] = plan
+        return plan
 
 
 class Scheduler:
@@ -24,7 +54,8 @@ class Scheduler:
         self._wired_on: View | None = None
         self._wired_mixes: object = None
         self._probes: dict[str, LinkProbe] = {}
-        self._last: dict[str, tuple[Schedule, pb.Schedule]] = {}
+        self._known = _KnownPlans()
+        self._last: _Encoded = {}
 
     def _probes_at(self, topology: Topology, rates_hz: Mapping[str, float]) -> Iterable[LinkProbe]:
         """A usable link is a new object whenever it or anything about its nodes has changed."""
@@ -39,7 +70,9 @@ class Scheduler:
     def cut(self, inputs: SolverInput, allocation: Allocation, *, outdated: bool) -> Decision:
         """If `outdated`, the allocation was made for earlier inputs and is fitted to these."""
         view, requests = inputs.view, inputs.requests
-        evaluator, probes_hz, _ = self._evaluations.update(view)
+        evaluator, probes_hz, changed = self._evaluations.update(view)
+        if changed != set():
+            self._known = _KnownPlans()
         if outdated:
             kept = carried_over(evaluator, requests, allocation.mixes)
             lost = "its links have failed, and a new plan is being worked out"
@@ -58,6 +91,7 @@ class Scheduler:
             probes_hz[key] = probe_rate_hz(
                 evaluator.topology, view.link(key), view.probe_share, doubt
             )
+        plan = self._known.get(evaluator, batched_deliveries(mixes))
         # Most changes of a link's rate move its probes and nothing else.
         if (
             self._wiring is None
@@ -69,7 +103,7 @@ class Scheduler:
             )
         ):
             owners = {request.id: request.owner for request in requests}
-            self._wiring = Wiring(evaluator, mixes, owners)
+            self._wiring = Wiring(evaluator, mixes, owners, plan.layout)
             self._wired_on, self._wired_mixes = view, mixes
         probes = self._probes_at(evaluator.topology, probes_hz)
         schedules = self._wiring.schedules(evaluator.topology, probes, view.addresses)
@@ -81,8 +115,12 @@ class Scheduler:
                 schedule = replace(schedule, terms=terms, peers=peers)
             if probed := self._wiring.requests[node] & shares.keys():
                 schedule = replace(schedule, probe_shares={key: shares[key] for key in probed})
-            unchanged = node in last and last[node][0] == schedule
-            self._last[node] = last[node] if unchanged else (schedule, schedule.to_proto())
+            for known in (last.get(node), plan.encoded.get(node)):
+                if known and known[0] == schedule:
+                    break
+            else:
+                known = (schedule, schedule.to_proto())
+            self._last[node] = plan.encoded[node] = known
         used = raw_rates_hz(share for mix in allocation.mixes.values() for share in mix)
         if barred := inputs.barred:
             allocation = replace(

@@ -40,13 +40,12 @@ class Edge(NamedTuple):
     outcome: Outcome
     target: Step | None
     slot: int
-    request: str
     rate_hz: float
     min_credits: int
 
 
-def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[str, Step, float]]) -> list[Edge]:
-    """From (request, protocol, pairs per second). An edge comes before those that feed it.
+def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[Step, float]]) -> list[Edge]:
+    """From (protocol, pairs per second). An edge comes before those that feed it.
 
     A step's two inputs come in their order.
     """
@@ -54,19 +53,19 @@ def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[str, Step, float]]
     made_hz: defaultdict[str, float] = defaultdict(float)
     holds_s = evaluator.attempt_holds_s
 
-    def add(source: Step, target: Step | None, slot: int, request: str, rate_hz: float) -> None:
+    def add(source: Step, target: Step | None, slot: int, rate_hz: float) -> None:
         made_hz[source.id] += rate_hz
         outcome = evaluator.known(source)
         credits = math.ceil(rate_hz * (holds_s[source.op] / outcome.success) - 1e-9) or 1
-        edges.append(Edge(source, outcome, target, slot, request, rate_hz, credits))
+        edges.append(Edge(source, outcome, target, slot, rate_hz, credits))
 
-    for request, step, rate_hz in deliveries:
-        add(step, None, 0, request, rate_hz)
+    for step, rate_hz in deliveries:
+        add(step, None, 0, rate_hz)
     for step in reversed(walk([edge.source for edge in edges])):
         if step.inputs:
             attempts_hz = made_hz[step.id] / evaluator.known(step).success
-            add(step.inputs[0], step, 0, "", attempts_hz)
-            add(step.inputs[1], step, 1, "", attempts_hz)
+            add(step.inputs[0], step, 0, attempts_hz)
+            add(step.inputs[1], step, 1, attempts_hz)
     return edges
 
 
@@ -135,7 +134,7 @@ def _queue_sizes(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
     t_cut_s: dict[str, float] = {}
     after: dict[str, float] = {}
     inner, sizes = [], [0] * len(edges)
-    for index, (step, outcome, taker, _, _, rate_hz, min_credits) in enumerate(edges):
+    for index, (step, outcome, taker, _, rate_hz, min_credits) in enumerate(edges):
         source = step.id
         if taker is None:
             sizes[index], own_s = min_credits + 2, outcome.t_cut_s

@@ -1,17 +1,13 @@
 """Cuts a plan into one schedule for each node."""
 
+import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import Mix, Share
-from ebitflow.planner.model.steps import Step
+from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries, nodes_of
 from ebitflow.planner.schedules.flows import (
-    Edge,
-    age_limits_s,
-    credits_of,
-    edges_of,
     flow_id_of,
     hold_limit_s,
 )
@@ -24,42 +20,43 @@ _PAIRS_PER_WINDOW = 10
 """Ends that measure at once take probes in windows, which must be long beside a pair's waits."""
 
 
+def _batched_shares(mixes: Mapping[str, Mix]) -> list[tuple[str, Share]]:
+    shares = [(key, s) for key, mix in mixes.items() for s in mix if not s.column.sizing]
+    return sorted(shares, key=lambda entry: (entry[1].column.step.id, entry[1].rate_hz))
+
+
+def batched_deliveries(mixes: Mapping[str, Mix]) -> Deliveries:
+    return tuple((s.column.step, s.rate_hz) for _, s in _batched_shares(mixes))
+
+
 class Wiring:
     """The flows and steps that carry out some mixes, by node. Equal plans give equal schedules.
 
-    `mixes` and `owners` go by request. Link rates do not enter into it.
+    `mixes` and `owners` go by request. Link rates do not enter into it. `batched` saves laying out
+    their `batched_deliveries` again.
     """
 
     def __init__(
-        self, evaluator: Evaluator, mixes: Mapping[str, Mix], owners: Mapping[str, str]
+        self,
+        evaluator: Evaluator,
+        mixes: Mapping[str, Mix],
+        owners: Mapping[str, str],
+        batched: BatchedLayout | None = None,
     ) -> None:
-        deliveries = [
-            (key, s.column.step, s.rate_hz)
-            for key, mix in mixes.items()
-            for s in mix
-            if not s.column.sizing
-        ]
-        edges = edges_of(evaluator, sorted(deliveries, key=lambda entry: (entry[0], entry[1].id)))
-        self._flows: defaultdict[str, list[api.Flow]] = defaultdict(list)
-        steps: dict[str, Step] = {}
-        inputs: defaultdict[str, list[int]] = defaultdict(list)
-        outputs: defaultdict[str, list[int]] = defaultdict(list)
-        for edge, credits, oldest_s in zip(
-            edges, credits_of(evaluator, edges), age_limits_s(evaluator, edges), strict=True
-        ):
-            flow, source = _flow(evaluator, edge, credits, oldest_s, owners), edge.source
-            steps[source.id] = source
-            outputs[source.id].append(flow.id)
-            if edge.target is not None:
-                inputs[edge.target.id].append(flow.id)
-            for node in (*flow.ends, flow.maker) if source.op == "swap" else flow.ends:
-                self._flows[node].append(flow)
-        self._batching_nodes = set(self._flows)
-        self._led: defaultdict[str, dict[str, api.Step]] = defaultdict(dict)
-        for key, step in steps.items():
-            self._led[step.node][key] = api.Step(
-                key, step.op, tuple(inputs[key]), tuple(sorted(outputs[key])), step.link
+        batched = batched or BatchedLayout(evaluator, batched_deliveries(mixes))
+        self._flows = defaultdict(list, {node: own[:] for node, own in batched.flows.items()})
+        self._led = defaultdict(dict, {node: dict(own) for node, own in batched.led.items()})
+        self._partners = defaultdict(set, {n: set(own) for n, own in batched.partners.items()})
+        self.requests: defaultdict[str, set[str]] = defaultdict(set)
+        """By node: those whose finished pairs it makes or gets."""
+        for (request, _), blank in zip(_batched_shares(mixes), batched.deliveries, strict=True):
+            key = flow_id_of(blank.protocol, request, blank.twirl)
+            self._add(blank._replace(id=key, request=request, owner=owners.get(request, "")))
+            last = self._led[blank.maker][blank.protocol]
+            self._led[blank.maker][last.id] = last._replace(
+                outputs=tuple(sorted((*last.outputs, key)))
             )
+        self._generated_links, self._batching_nodes = batched.links, set(self._flows)
         self._reserved_links: set[str] = set()
         for request, mix in sorted(mixes.items()):
             for share in (share for share in mix if share.column.sizing):
@@ -67,18 +64,16 @@ class Wiring:
                 for flow, placed in Layout(
                     evaluator, request, owners.get(request, ""), share
                 ).parts():
-                    for end in flow.ends:
-                        self._flows[end].append(_with_probe_window(flow, share))
+                    self._add(_with_probe_window(flow, share))
                     for node, part in placed:
                         self._led[node][part.id] = part
-        self._generated_links = {step.link for step in steps.values()}
-        self.requests: defaultdict[str, set[str]] = defaultdict(set)
-        """By node: those whose finished pairs it makes or gets."""
-        self._partners: defaultdict[str, set[str]] = defaultdict(set)
-        for node, flows in self._flows.items():
-            flows.sort()
-            self.requests[node] = {flow.request for flow in flows if flow.request}
-            self._partners[node].update({f.maker for f in flows}, *{f.ends for f in flows})
+
+    def _add(self, flow: api.Flow) -> None:
+        for node in nodes_of(flow):
+            bisect.insort(self._flows[node], flow)
+            self._partners[node].update(nodes_of(flow))
+            if flow.request:
+                self.requests[node].add(flow.request)
 
     def schedules(
         self, topology: Topology, probes: Iterable[LinkProbe], addresses: Mapping[str, str]
@@ -117,29 +112,3 @@ def _with_probe_window(flow: api.Flow, share: Share) -> api.Flow:
         return flow
     window_s = max(_PAIRS_PER_WINDOW / sizing.rate_hz, 2 * sizing.settling_s)
     return flow._replace(waiting=flow.waiting._replace(probe_window_s=window_s))
-
-
-def _flow(
-    evaluator: Evaluator, edge: Edge, credits: int, oldest_s: float, owners: Mapping[str, str]
-) -> api.Flow:
-    source, outcome, target, slot, _, rate_hz, _ = edge
-    terms = (rate_hz, min(credits, 2**31), oldest_s, outcome.twirled)
-    if target is not None:
-        flow_id, rotation = (
-            flow_id_of(source.id, target.id, slot, outcome.twirled),
-            target.rotations[slot],
-        )
-        return api.Flow(flow_id, source.ends, source.node, target.node, "step", *terms, rotation)
-    return api.Flow(
-        flow_id_of(source.id, edge.request, outcome.twirled),
-        source.ends,
-        source.node,
-        source.ends[1],
-        "deliver",
-        *terms,
-        request=edge.request,
-        protocol=source.id,
-        fidelity=(state := evaluator.delivered(source))[0],
-        bits_per_pair=bits_per_pair(state),
-        owner=owners.get(edge.request, ""),
-    )
