@@ -1,10 +1,12 @@
 """Runs the agents' executors on a physical layer in one process, in seeded virtual time."""
 
 import functools
+import gc
 import heapq
 import math
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import count
 
 from ebitflow.planner.search.paths import message_delay_s
@@ -15,6 +17,21 @@ from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_agent.executor.outcomes import Outcomes
 from ebitflow_agent.testbed.remote import Reading
 from ebitflow_api.schedule import Schedule
+
+_OBJECTS_PER_COLLECTION = 200_000
+
+
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Pairs are freed by their reference counts, so looking for cycles among them only costs."""
+    usual = gc.get_threshold()
+    if 0 < usual[0] < _OBJECTS_PER_COLLECTION:
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        if usual[0] != _OBJECTS_PER_COLLECTION:
+            gc.set_threshold(*usual)
 
 
 class _Agent:
@@ -91,6 +108,7 @@ class VirtualNetwork:
                 agent.period_s = self.time_s
                 self._set_alarm(agent, max(self.time_s, agent.busy_s))
 
+    @_collecting_rarely()
     def run(self, seconds: float) -> Reading:
         world, events, order, agents = self.world, self._events, self._order, self._agents
         end_s, reaction_s = self.time_s + seconds, self._reaction_s
