@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ebitflow_agent.testbed.spec import NetworkSpec
+from ebitflow_agent.testbed.spec import USUAL_REACTION_S, NetworkSpec
 
 SLOWEST = 1e-4
 
@@ -18,8 +18,12 @@ class Clock:
     def __init__(
         self, wall_s: Callable[[], float], start_s: float, spec: NetworkSpec, speed: float | None
     ) -> None:
-        """With no `speed` it is real time for as long as the agents keep up."""
-        self.speed = speed or 1.0
+        """With no `speed` it is as fast as the agents keep up with, up to real time.
+
+        It starts as slow as the stated reaction time needs. Otherwise the first probes would decay
+        while they wait, and the controller would take that for the links' own errors.
+        """
+        self.speed = speed or min(1.0, max(_SLOWEST_UNASKED, spec.reaction_s / USUAL_REACTION_S))
         self._is_fixed = speed is not None
         self._wall_s, self._tick_s, self._reaction_s = wall_s, spec.tick_s, spec.reaction_s
         is_limited = any(node.memory_qubits is not None for node in spec.nodes.values())

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+USUAL_REACTION_S = 0.002
+"""Of our agents, in real time."""
+
 
 @dataclass(frozen=True)
 class NodeSpec:
@@ -33,5 +36,5 @@ class NetworkSpec:
     links: Mapping[str, LinkSpec]
     tick_s: float
     """How often a busy agent calls its device, if it works in batches."""
-    reaction_s: float = 0.001
+    reaction_s: float = USUAL_REACTION_S
     """How soon an agent is meant to act on a pair that it has reserved."""

@@ -47,7 +47,7 @@ def run_demo(
     for number in _STOP_SIGNALS:
         signal.signal(number, _exit_once)
     console = Console(stderr=as_json, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    console.print("Starting. If the planner is not compiled yet, this takes half a minute.")
+    console.print("Starting. If the planner is not compiled yet, this takes about a minute.")
 
     async def tell(cluster: Cluster, keys: KeyServices | None) -> None:
         async with (

@@ -71,7 +71,7 @@ def simulation_text(result: Simulation) -> str:
             f"{plan.source} to {plan.destination}: nothing can be delivered.\n  Why: {plan.reason}."
         )
     rows = [
-        (name, shown(planned), shown(got), f"± {error:.2g}")
+        (name, shown(planned), shown(got), f"± {figure(float(f'{error:.2g}'))}")
         for name, shown, planned, got, error in (
             (
                 "Private bit/s",
