@@ -98,7 +98,11 @@ class Allocator:
             {demand.id: demand.cap for demand in flowing},
         )
         if sized := [demand for demand in first if demand.pool.is_sized]:
-            taken = whole_needs(evaluator, [share for mix in fitted.values() for share in mix])
+            wanted = {resource for demand in sized for resource in demand.pool.resources}
+            shares = (share for mix in fitted.values() for share in mix)
+            taken = whole_needs(
+                evaluator, [s for s in shares if not wanted.isdisjoint(s.column.use)]
+            )
             fitted |= fit_timetable(topology, sized, mixes, taken)
         return fitted, mixes
 

@@ -87,7 +87,8 @@ def within_memories(evaluator: Evaluator, mixes: dict[str, Mix]) -> dict[str, Mi
 
 def whole_needs(evaluator: Evaluator, mix: Mix) -> Budget:
     """Like `loads`, with whole qubits."""
-    qubits = qubits_needed(edges_of(evaluator, [(s.column.step, s.rate_hz) for s in mix]))
+    held = [s for s in mix if any(isinstance(resource, Memory) for resource in s.column.use)]
+    qubits = qubits_needed(edges_of(evaluator, [(s.column.step, s.rate_hz) for s in held]))
     return {
         resource: qubits[resource.node] if isinstance(resource, Memory) else load
         for resource, load in loads(mix).items()
