@@ -147,6 +147,37 @@ class Simulation:
             assert qubits <= (self.topology.nodes[node].hardware.memory_qubits or qubits)
 
 
+def test_remembered_plans_give_the_schedules_that_a_new_scheduler_would(tmp_path, monkeypatch):
+    cut, compared = Scheduler.cut, []
+
+    def outline(decision):
+        schedules = {node: Schedule.from_proto(own) for node, own in decision.schedules.items()}
+        return {
+            node: (own.steps, own.peers, [flow._replace(rate_hz=0) for flow in own.flows])
+            for node, own in schedules.items()
+        }
+
+    def checked_cut(scheduler, *given, **options):
+        decision = cut(scheduler, *given, **options)
+        compared.append(outline(cut(Scheduler("bell-diagonal"), *given, **options)))
+        assert outline(decision) == compared[-1]
+        return decision
+
+    monkeypatch.setattr(Scheduler, "cut", checked_cut)
+    simulation = Simulation(1, "proportional", tmp_path / "store.db")
+    for number in range(40):
+        # The same request comes and goes, on a network that changes now and then.
+        request = simulation.core.open(Stored(f"again{number}", "", Terms("N0", "N3"), 0.0))
+        simulation.open.add(request.id)
+        simulation.second()
+        simulation.core.end(request, "closed")
+        simulation.open.remove(request.id)
+        if number % 3 == 0:
+            simulation.disturb()
+        simulation.second()
+    assert len(compared) > 60
+
+
 def test_a_plan_that_is_kept_after_a_links_errors_change_still_fits_the_memory(tmp_path):
     # At this seed a noisier link makes purifications fail more, so their flows need more qubits.
     simulation = Simulation(3, "total", tmp_path / "store.db")

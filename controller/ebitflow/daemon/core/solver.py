@@ -28,6 +28,8 @@ _WORTH_A_CHANGE = 0.01
 _NAMED = 4
 _BROKEN = 0.1
 """A loss of p2."""
+_IDLE_POOLS = 32
+"""So many pools of requests that have ended are kept, for the next request that is like them."""
 
 
 class Solver:
@@ -44,26 +46,27 @@ class Solver:
     ) -> tuple[Evaluator, list[Demand]]:
         evaluator, _, changed = self._evaluations.update(view)
         links = evaluator.topology.links
-        old, self._pools = self._pools if changed is not None else {}, {}
+        self._pools = {
+            goal: known
+            for goal, known in self._pools.items()
+            if changed is not None and (not changed or changed.isdisjoint(known[1].resources))
+        }
         demands, trusted = [], {}
         for request in requests:
             terms, found, goal = request.terms, request.found, request.terms.goal
-            if goal not in self._pools:
+            if goal not in trusted:
                 has_dark = any(key not in links or not links[key].rate_hz for key in found.links)
                 spares = found.spares if has_dark or len(requests) > 1 else ()
                 protocols = (found.protocols, spares, found.detours if has_dark else ())
-                known = old.get(goal)
-                if (
-                    known is None
-                    or known[0] != protocols
-                    or (changed and not changed.isdisjoint(known[1].resources))
-                ):
+                known = self._pools.pop(goal, None)
+                if known is None or known[0] != protocols:
                     known = (protocols, Pool(evaluator, goal, chain(*protocols)))
                 self._pools[goal] = known
-            if goal not in trusted:
-                trusted[goal] = _trusted(view, evaluator, goal, self._pools[goal][1])
+                trusted[goal] = _trusted(view, evaluator, goal, known[1])
             pool, cap = trusted[goal], terms.max_rate or math.inf
             demands.append(Demand(request.id, pool, terms.weight, terms.guaranteed_rate, cap))
+        while len(self._pools) > len(trusted) + _IDLE_POOLS:
+            del self._pools[next(iter(self._pools))]
         return evaluator, demands
 
     def available(self, inputs: SolverInput, newcomer: SearchedRequest) -> float:
