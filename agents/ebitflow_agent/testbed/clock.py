@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from ebitflow_agent.testbed.spec import USUAL_REACTION_S, NetworkSpec
+from ebitflow_agent.testbed.spec import NetworkSpec
+from ebitflow_api.reaction import USUAL_REACTION_S
 
 SLOWEST = 1e-4
 

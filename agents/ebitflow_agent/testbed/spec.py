@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-USUAL_REACTION_S = 0.002
-"""Of our agents, in real time."""
+from ebitflow_api.reaction import USUAL_REACTION_S
 
 
 @dataclass(frozen=True)

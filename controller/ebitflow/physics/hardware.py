@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-_MEASURED_REACTION_S = 0.002
-"""From a herald to its operation. `ebitflow bench --only reaction` measures it."""
+from ebitflow_api.reaction import USUAL_REACTION_S
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +56,7 @@ class Timing:
 
     @property
     def reaction_s(self) -> float:
-        return self.tick_s or _MEASURED_REACTION_S
+        return self.tick_s or USUAL_REACTION_S
 
     def deadline_s(self, t_cut_s: float) -> float:
         """The time that the paper's protocols must stay under: T_p < T_w and T_p + T_w <= t_cut.

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 from ebitflow.physics import operations
@@ -136,15 +135,10 @@ class Evaluator:
         assert outcome is not None
         return outcome
 
-    @cached_property
-    def attempt_holds_s(self) -> dict[str, float]:
-        """By op: the same as `hold_s`, for one attempt."""
-        period_s = self.topology.period_s
-        return {op: MEMORY_MARGIN * (ticks * period_s) for op, ticks in CYCLE_TICKS.items()}
-
     def hold_s(self, step: Step) -> float:
         """How long each pair that a step makes takes up a qubit at its two ends."""
-        return self.attempt_holds_s[step.op] / self.known(step).success
+        cycle_s = CYCLE_TICKS[step.op] * self.topology.period_s
+        return MEMORY_MARGIN * cycle_s / self.known(step).success
 
     def is_in_time(self, outcome: Outcome) -> bool:
         return outcome.duration_s < outcome.t_cut_s

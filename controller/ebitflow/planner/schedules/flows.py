@@ -51,13 +51,11 @@ def edges_of(evaluator: Evaluator, deliveries: Iterable[tuple[Step, float]]) -> 
     """
     edges: list[Edge] = []
     made_hz: defaultdict[str, float] = defaultdict(float)
-    holds_s = evaluator.attempt_holds_s
 
     def add(source: Step, target: Step | None, slot: int, rate_hz: float) -> None:
         made_hz[source.id] += rate_hz
-        outcome = evaluator.known(source)
-        credits = math.ceil(rate_hz * (holds_s[source.op] / outcome.success) - 1e-9) or 1
-        edges.append(Edge(source, outcome, target, slot, rate_hz, credits))
+        credits = max(1, math.ceil(rate_hz * evaluator.hold_s(source) - 1e-9))
+        edges.append(Edge(source, evaluator.known(source), target, slot, rate_hz, credits))
 
     for step, rate_hz in deliveries:
         add(step, None, 0, rate_hz)

@@ -7,10 +7,7 @@ from collections.abc import Iterable, Mapping
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import Mix, Share
 from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries, nodes_of
-from ebitflow.planner.schedules.flows import (
-    flow_id_of,
-    hold_limit_s,
-)
+from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.planner.schedules.probes import IDLE_TICKS, LinkProbe
 from ebitflow.planner.schedules.reserved import Layout
 from ebitflow.topology.model import Topology
@@ -69,9 +66,9 @@ class Wiring:
                         self._led[node][part.id] = part
 
     def _add(self, flow: api.Flow) -> None:
-        for node in nodes_of(flow):
+        for node in (nodes := nodes_of(flow)):
             bisect.insort(self._flows[node], flow)
-            self._partners[node].update(nodes_of(flow))
+            self._partners[node].update(nodes)
             if flow.request:
                 self.requests[node].add(flow.request)
 
