@@ -10,6 +10,7 @@ import aiomqtt
 import structlog
 
 from ebitflow_api import address as addresses
+from ebitflow_api import tasks
 from ebitflow_api.backoff import Backoff
 from ebitflow_api.errors import ServiceError
 from ebitflow_api.identity import Credentials
@@ -48,27 +49,28 @@ async def stay_connected(
     context = _context(tls) if tls else None
     backoff = Backoff(random.Random())
     warned = False
+
+    async def connect_and_work() -> None:
+        nonlocal warned
+        async with aiomqtt.Client(
+            host,
+            port,
+            tls_context=context,
+            will=will,
+            keepalive=5,
+            timeout=5,
+            max_queued_incoming_messages=_MAX_QUEUED,
+            max_queued_outgoing_messages=_MAX_QUEUED,
+        ) as client:
+            backoff.reset()
+            warned = False
+            await work(client)
+
     while True:
         try:
-            async with aiomqtt.Client(
-                host,
-                port,
-                tls_context=context,
-                will=will,
-                keepalive=5,
-                timeout=5,
-                max_queued_incoming_messages=_MAX_QUEUED,
-                max_queued_outgoing_messages=_MAX_QUEUED,
-            ) as client:
-                backoff.reset()
-                warned = False
-                await work(client)
+            await tasks.cancellable(connect_and_work())
         except aiomqtt.MqttError as error:
             if not warned:
                 _log.warning("no broker; retrying", broker=address, cause=str(error))
             warned = True
-        # A failure while disconnecting replaces the cancellation that caused it.
-        task = asyncio.current_task()
-        if task is not None and task.cancelling():
-            raise asyncio.CancelledError
         await asyncio.sleep(backoff.delay_s())

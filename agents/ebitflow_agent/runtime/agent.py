@@ -84,7 +84,8 @@ class Agent:
     async def settle(self) -> None:
         """Return once the controller has accepted it or is found absent, and not while refused."""
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._is_settled.wait(), _SETTLING_S)
+            async with asyncio.timeout(_SETTLING_S):
+                await self._is_settled.wait()
         if self._is_refused.is_set():
             await self._is_accepted.wait()
 
@@ -208,6 +209,7 @@ async def run_agents(drivers: Iterable[Driver], config: AgentConfig) -> AsyncIte
             add_PairsServicer_to_server(agent.applications, server)
             await stack.enter_async_context(rpc.serving(server))
             listening[agent.node] = address
-        async with tasks.running(*(job() for a in agents for job in (a.follow, a.work))):
+        following = [tasks.cancellable(agent.follow()) for agent in agents]
+        async with tasks.running(*following, *(agent.work() for agent in agents)):
             await asyncio.gather(*(agent.settle() for agent in agents))
             yield Agents(listening)

@@ -56,8 +56,8 @@ class Rounds:
         driver = self._driver
         async with driver:
             listening = [self._listen(driver)] if isinstance(driver, ReservingDriver) else []
-            async with tasks.running(self._watch_calls(), *listening):
-                await self._work()
+            async with tasks.running(self._watch_calls(), *map(tasks.cancellable, listening)):
+                await tasks.cancellable(self._work())
 
     async def _watch_calls(self) -> NoReturn:
         told_s = math.inf

@@ -68,7 +68,8 @@ class PairReader:
                     raise
             await asyncio.sleep(backoff.delay_s())
             with suppress(ServiceError, TimeoutError):
-                agent = await asyncio.wait_for(self._agent(), _ANSWER_S)
+                async with asyncio.timeout(_ANSWER_S):
+                    agent = await self._agent()
 
     async def _agent(self) -> NodeStatus:
         for node in (await self._client.network()).nodes:
