@@ -84,7 +84,7 @@ async def run_controller(config: Config) -> AsyncIterator[Controller]:
             addresses["http"] = await stack.enter_async_context(serving_http(shared, config.http))
         # The loops stop before the streams do, so that agents keep their last schedules.
         await stack.enter_async_context(_serving(server))
-        shared.core.record(f"the API is up at {address}")
+        shared.core.events.record(f"the API is up at {address}")
         async with tasks.running(
             inner.run(),
             outer.run(),

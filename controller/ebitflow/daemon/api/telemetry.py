@@ -24,7 +24,7 @@ class TelemetryReceiver:
     async def listen(self, client: aiomqtt.Client) -> None:
         await client.subscribe([(f"{telemetry.NODES}/+/+", 0), (telemetry.AUDIT_TOPIC, 0)])
         self._shared.broker_connected = True
-        self._shared.core.record("the broker is connected")
+        self._shared.core.events.record("the broker is connected")
         try:
             async for message in client.messages:
                 self.take(message.topic.value, bytes(message.payload))

@@ -7,7 +7,9 @@ errors is booked to the node's p2, which is all that the planner needs to go aro
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from ebitflow.daemon.core.events import Events
 from ebitflow.daemon.core.network import View
+from ebitflow.daemon.core.probing import is_sound
 from ebitflow.daemon.core.tracker import Tracker, mismatch_deviance
 from ebitflow.daemon.core.trials import Trial, trial_of
 from ebitflow.physics.operations import sharpness
@@ -16,7 +18,9 @@ from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.steps import Step, walk
 from ebitflow.topology.model import Link, Topology
 from ebitflow_api.probes import Counts, mismatch_rate
+from ebitflow_api.v1 import control_pb2 as pb
 
+_REVIEW_PERIOD_S = 1.0
 _ENOUGH_PROBES = 200
 _LOWEST_P2 = 0.01
 _TOLERANCE = 0.02
@@ -93,19 +97,23 @@ class _Case:
 
 
 class Blame:
-    def __init__(self, topology: Topology, state_model: StateModel) -> None:
+    def __init__(self, topology: Topology, state_model: StateModel, events: Events) -> None:
         self.topology = self._given = topology
         """With the p2 that each node is believed to have."""
         self.noisy: dict[str, float] = {}
         """The topology's own p2 of the nodes that fall short of it."""
         self.trials: dict[str, Trial] = {}
-        self._state_model = state_model
+        self._state_model, self._events = state_model, events
+        self._review_s = 0.0
         self._cases: dict[str, _Case] = {}
         self._resting: dict[str, float] = {}
 
     @property
     def has_cases(self) -> bool:
         return bool(self._cases)
+
+    def is_review_due(self, now_s: float) -> bool:
+        return self.has_cases and now_s >= self._review_s
 
     def suspect_links(self) -> list[str]:
         """Those of the trials that have no verdict yet, whose errors must be known well."""
@@ -130,8 +138,8 @@ class Blame:
         p2s = {name: gate.belief for name, gate in gates.items()}
         self.topology = _with_p2(self._given, p2s) if p2s else self._given
 
-    def suspect(self, protocols: Iterable[Step], now_s: float) -> list[str]:
-        """Return the nodes that were not yet on trial."""
+    def suspect(self, protocols: Iterable[Step], now_s: float) -> bool:
+        """Put their nodes on trial, and return whether any was not yet."""
         steps = [step for step in walk(protocols) if step.inputs]
         working = {n for s in steps for n in (s.ends if s.op == "purify" else (s.node,))}
         opened = []
@@ -142,13 +150,15 @@ class Blame:
                 gate = _Gate(name, self._given.nodes[name].hardware.p2, self._state_model)
                 self._cases[name] = _Case(gate, now_s, now_s)
                 opened.append(name)
-        return opened
+        if opened:
+            self._events.record(f"testing the nodes that may be at fault: {', '.join(opened)}")
+        return bool(opened)
 
     def review(
         self, view: View, used: Collection[str], too_old: Collection[str], now_s: float
     ) -> bool:
         """Close the cases that are over, and return whether `trials` has changed."""
-        trials = {}
+        trials, self._review_s = {}, now_s + _REVIEW_PERIOD_S
         for name, case in list(self._cases.items()):
             is_suspected = now_s - case.suspected_s < _HEARING_S
             if not case.is_guilty and now_s - case.opened_s > _LONGEST_TRIAL_S:
@@ -169,11 +179,16 @@ class Blame:
         return has_changed
 
     def take(
-        self, name: str, protocol: str, counts: Counts, doubted: Collection[str], now_s: float
+        self,
+        name: str,
+        sender: str,
+        reports: Iterable[pb.Probes],
+        doubted: Collection[str],
+        now_s: float,
     ) -> bool:
         """Take a trial's probes, and return whether the node's p2 has changed."""
         case = self._cases.get(name)
-        if case is None or (trial := case.trial) is None or trial.step.id != protocol:
+        if case is None or (trial := case.trial) is None or trial.step.ends[0] != sender:
             return False
         # A fault shows sooner in a link's own probes, or in a neighbour's swaps, so those go first.
         others = [self._cases.get(end) for end in trial.step.ends if name in trial.step.ends]
@@ -186,12 +201,18 @@ class Blame:
         ):
             return False
         before = case.gate.belief
-        case.probes += sum(counts[:3])
-        case.gate.add((sum(counts[:3]), sum(counts[3:])))
+        for counts in (r.counts for r in reports if is_sound(r) and r.protocol == trial.step.id):
+            case.probes += sum(counts[:3])
+            case.gate.add((sum(counts[:3]), sum(counts[3:])))
         if case.gate.belief == before:
             return False
         case.opened_s = now_s
         self._believe()
+        if case.is_guilty:
+            measured = f"p2 {case.gate.belief:g}, not {case.gate.prior:g}"
+            self._events.record(f"node {name} is measured at {measured}", warning=True)
+        else:
+            self._events.record(f"node {name} has recovered")
         return True
 
 

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from ebitflow.daemon.core.events import Events
 from ebitflow.daemon.core.probing import Probing
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.planner.model.resources import Mix, total
+from ebitflow.planner.model.steps import Step
 from ebitflow.planner.sharing.allocation import meets
 from ebitflow_api import schedule as api
 from ebitflow_api.audit import delivered
@@ -105,6 +107,10 @@ class Request:
         """The fidelity of each of its protocols."""
         return {share.column.step.id: share.column.state[0] for share in self.mix or ()}
 
+    @property
+    def refuted_protocols(self) -> list[Step]:
+        return [s.column.step for s in self.mix or () if s.column.step.id in self.probing.refuted]
+
     def for_ends(self, *, is_agreed: bool) -> dict[str, api.Terms]:
         """Its terms as its two agents get them, by node."""
         terms, contrast = self.terms, self.probing.contrast
@@ -144,14 +150,14 @@ class Request:
 
 
 class Requests:
-    def __init__(self, on_change: Callable[[Request], None]) -> None:
+    def __init__(self, on_change: Callable[[Request], None], events: Events) -> None:
         self.open: dict[str, Request] = {}
         """Oldest first."""
         self.ended: dict[str, Request] = {}
         self.unsaved: set[str] = set()
         """Those whose progress or ending the store does not have yet."""
         self._by_key: dict[tuple[str, str], Request] = {}
-        self._on_change = on_change
+        self._on_change, self._events = on_change, events
 
     def find(self, request_id: str) -> Request:
         request = self.open.get(request_id) or self.ended.get(request_id)
@@ -205,8 +211,11 @@ class Requests:
     def _judge(self, request: Request) -> None:
         owed = request.terms.guaranteed_rate
         broken = not meets(total(request.mix or ()), owed) or bool(owed and request.probing.refuted)
-        request.guarantee_breaks += broken and not request.guarantee_broken
-        request.guarantee_broken = broken
+        if broken != request.guarantee_broken:
+            request.guarantee_broken = broken
+            request.guarantee_breaks += broken
+            news = "broken" if broken else "restored"
+            self._events.record(f"the guarantee of request {request.id} is {news}", warning=broken)
         self._on_change(request)
 
     def count(self, report: pb.Progress, node: str, session: str) -> None:
@@ -220,11 +229,18 @@ class Requests:
             self.unsaved.add(request.id)
             self._on_change(request)
 
-    def take_probes(self, request: Request, report: pb.Progress, usual_share: float) -> None:
+    def take_probes(self, request: Request, report: pb.Progress, usual_share: float) -> bool:
+        """Return whether the request now needs another share of probes."""
+        probing, share = request.probing, request.probe_share(usual_share)
+        known = set(probing.refuted)
         probe_hz = usual_share * sum(share.rate_hz for share in request.mix or ())
-        request.probing.take(report, request.promised, probe_hz, len(self.open))
+        probing.take(report, request.promised, probe_hz, len(self.open))
+        for key in probing.refuted.keys() - known:
+            promised = f"the fidelity of {probing.refuted[key]:.3f}"
+            self._events.record(f"probes refute {promised} of request {request.id}", warning=True)
         if request.mix:
             self._judge(request)
+        return request.probe_share(usual_share) != share
 
     def audit(self, audit: Audit) -> None:
         by_request: dict[str, list[Tally]] = {}

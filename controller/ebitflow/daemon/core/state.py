@@ -1,18 +1,15 @@
 """The decision core. Each method takes one event, and those that return messages want them sent."""
 
-from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-
-import structlog
 
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.core import trials
 from ebitflow.daemon.core.blame import Blame
+from ebitflow.daemon.core.events import Events
 from ebitflow.daemon.core.inner import Decision, ExtraProbes, SearchedRequest, SolverInput
 from ebitflow.daemon.core.network import Drain, Measurements, TelemetryError, View
 from ebitflow.daemon.core.outer import Cache, Job, SearchResult
-from ebitflow.daemon.core.probing import is_sound
 from ebitflow.daemon.core.requests import Ending, Request, Requests, Stored
 from ebitflow.daemon.core.rollout import Outgoing, Rollout
 from ebitflow.daemon.core.roster import Attachment, Roster
@@ -28,11 +25,8 @@ from ebitflow_api.v1.telemetry import Report
 
 _REJOIN_S = 4.0
 """After a restart, agents run their last schedules. They get this long to attach and report."""
-_REVIEW_PERIOD_S = 1.0
 _LAST_COUNT_S = 3.0
 """A request that has reached its end time waits this long for its agents' count."""
-
-_log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -62,16 +56,15 @@ class Core:
         self.config = config
         self.topology = topology
         self.clock = clock
-        self.requests = Requests(on_change)
+        self.events = Events(clock.unix_s)
+        self.requests = Requests(on_change, self.events)
         self.roster = Roster()
         self.rollout = Rollout(saved.epoch)
         self.cache = Cache(config.outer_period_s)
         self.measurements = Measurements(topology, config.probe_share)
-        self.blame = Blame(topology, config.search.state_model)
-        self._review_s = 0.0
+        self.blame = Blame(topology, config.search.state_model, self.events)
         self.drained = saved.drained
         self.running: Decision | None = None
-        self.events: deque[tuple[float, str]] = deque(maxlen=200)
         self.has_news = True
         """Whether anything changed since the last `inputs`."""
         self._pending: Decision | None = None
@@ -80,10 +73,6 @@ class Core:
             if not stored.ending:
                 self.cache.want(stored.terms.goal)
         self._rejoin_until_s = clock.monotonic_s() + _REJOIN_S if self.requests.open else None
-
-    def record(self, text: str, *, warning: bool = False) -> None:
-        self.events.append((self.clock.unix_s(), text))
-        (_log.warning if warning else _log.info)(text)
 
     def _changed(self, links: Iterable[str] | None = ()) -> None:
         self.has_news = True
@@ -96,7 +85,7 @@ class Core:
         self._changed(link.id for _, link in self.topology.neighbours.get(node, ()))
 
     def open(self, stored: Stored) -> Request:
-        self.record(
+        self.events.record(
             f"request {stored.id} opened: {stored.terms.source} to {stored.terms.destination}"
         )
         self._changed()
@@ -107,7 +96,7 @@ class Core:
         if request.id in self.requests.open:
             self.requests.end(request, ending)
             self.cache.unwant(request.terms.goal)
-            self.record(f"request {request.id} {ending}")
+            self.events.record(f"request {request.id} {ending}")
             self._changed()
 
     def attach(self, hello: pb.Hello) -> None:
@@ -120,7 +109,7 @@ class Core:
         if hello.epoch > self.rollout.epoch:
             self._abandon()
             self.rollout.epoch = hello.epoch
-        self.record(f"node {hello.node} attached")
+        self.events.record(f"node {hello.node} attached")
         self._node_changed(hello.node)
 
     def detach(self, node: str, cause: str) -> None:
@@ -135,7 +124,7 @@ class Core:
     def _lose(self, node: str, text: str) -> None:
         self.rollout.forget(node)
         self._abandon()
-        self.record(text, warning=True)
+        self.events.record(text, warning=True)
         self._node_changed(node)
 
     def _abandon(self) -> None:
@@ -161,38 +150,18 @@ class Core:
                 self.end(request, "closed" if request.terms.end_time_s is None else "expired")
 
     def _take_probes(self, request: Request, progress: pb.Progress) -> None:
-        usual, probing = self.config.probe_share / 2, request.probing
-        share, refuted = request.probe_share(usual), probing.refuted.copy()
-        was_broken = request.guarantee_broken
-        self.requests.take_probes(request, progress, usual)
-        self.has_news |= request.probe_share(usual) != share
-        for key in probing.refuted.keys() - refuted.keys():
-            promised = f"the fidelity of {probing.refuted[key]:.3f}"
-            self.record(f"probes refute {promised} of request {request.id}", warning=True)
-        self._note_guarantee(request, was_broken)
-        steps = [s.column.step for s in request.mix or () if s.column.step.id in probing.refuted]
-        if steps and (nodes := self.blame.suspect(steps, self.clock.monotonic_s())):
-            self.record(f"testing the nodes that may be at fault: {', '.join(nodes)}")
+        self.has_news |= self.requests.take_probes(request, progress, self.config.probe_share / 2)
+        if self.blame.suspect(request.refuted_protocols, self.clock.monotonic_s()):
             self._review_trials()
 
     def _take_trial(self, tried: str, sender: str, progress: pb.Progress) -> None:
-        if (trial := self.blame.trials.get(tried)) is None or trial.step.ends[0] != sender:
-            return
-        for entry in filter(is_sound, progress.probes):
-            doubted, now_s = self.measurements.doubts, self.clock.monotonic_s()
-            if not self.blame.take(tried, entry.protocol, entry.counts, doubted, now_s):
-                continue
-            if stated := self.blame.noisy.get(tried):
-                p2 = self.blame.topology.nodes[tried].hardware.p2
-                self.record(f"node {tried} is measured at p2 {p2:g}, not {stated:g}", warning=True)
-            else:
-                self.record(f"node {tried} has recovered")
+        doubted, now_s = self.measurements.doubts, self.clock.monotonic_s()
+        if self.blame.take(tried, sender, progress.probes, doubted, now_s):
             self._node_changed(tried)
             self._review_trials()
 
     def _review_trials(self) -> None:
         now_s, used = self.clock.monotonic_s(), self.running.used if self.running else {}
-        self._review_s = now_s + _REVIEW_PERIOD_S
         self.has_news |= self.blame.review(self.view(), used, self.roster.too_old, now_s)
 
     def _note_readouts(self, request: Request) -> Request:
@@ -224,7 +193,7 @@ class Core:
         if changed:
             for link in changed:
                 figures = f"{figure(link.rate_hz)} pairs/s at fidelity {link.fidelity:.4f}"
-                self.record(f"link {link.id} is measured at {figures}")
+                self.events.record(f"link {link.id} is measured at {figures}")
             self._changed(link.id for link in changed)
 
     def _matters(self, link: str) -> bool:
@@ -234,7 +203,9 @@ class Core:
 
     def set_drained(self, drain: Drain, drained: bool) -> None:
         self.drained = self.drained | {drain} if drained else self.drained - {drain}
-        self.record(f"{drain.kind} {drain.name} is {'drained' if drained else 'back in service'}")
+        self.events.record(
+            f"{drain.kind} {drain.name} is {'drained' if drained else 'back in service'}"
+        )
         if drain.kind == "node":
             self._node_changed(drain.name)
         else:
@@ -248,7 +219,9 @@ class Core:
         self.blame.set_topology(topology)
         for request in self.requests.open.values():
             self._note_readouts(request)
-        self.record(f"topology reloaded: {len(topology.nodes)} nodes, {len(topology.links)} links")
+        self.events.record(
+            f"topology reloaded: {len(topology.nodes)} nodes, {len(topology.links)} links"
+        )
         self._changed(None)
 
     def check_deadlines(self) -> None:
@@ -260,7 +233,7 @@ class Core:
                 self._suspend(node, "it did not acknowledge its schedule")
         for node in self.roster.reinstate(now_s):
             self._node_changed(node)
-        if self.blame.has_cases and now_s >= self._review_s:
+        if self.blame.is_review_due(now_s):
             self._review_trials()
         for request in list(self.requests.open.values()):
             if (end_s := request.terms.end_time_s) is None or end_s > unix_s:
@@ -314,9 +287,11 @@ class Core:
     def finish_job(self, job: Job, found: SearchResult) -> None:
         ends = f"{job.goal.source} to {job.goal.destination}"
         if found.ran_out:
-            self.record(f"the search for {ends} needs more than {job.search.time_limit_s:g} s")
+            self.events.record(
+                f"the search for {ends} needs more than {job.search.time_limit_s:g} s"
+            )
         elif found.error:
-            self.record(f"the search for {ends} failed: {found.error}", warning=True)
+            self.events.record(f"the search for {ends} failed: {found.error}", warning=True)
         self.cache.finish(job.goal, found, self.clock.monotonic_s())
         self.has_news = True
 
@@ -390,12 +365,5 @@ class Core:
         allocation = self.running.allocation
         for key, mix in allocation.mixes.items():
             if request := self.requests.open.get(key):
-                was_broken = request.guarantee_broken
                 reason, improving = allocation.reasons.get(key, ""), key in allocation.improving
                 self.requests.set_plan(request, mix, reason, improving, self.rollout.committed)
-                self._note_guarantee(request, was_broken)
-
-    def _note_guarantee(self, request: Request, was_broken: bool) -> None:
-        if request.guarantee_broken != was_broken:
-            news = "restored" if was_broken else "broken"
-            self.record(f"the guarantee of request {request.id} is {news}", warning=not was_broken)

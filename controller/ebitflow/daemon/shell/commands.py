@@ -114,7 +114,7 @@ class Commands:
                 await self._shared.until(is_done)
         except TimeoutError:
             cause = f"its search has not ended in {_SEARCH_TIMEOUT_S:g} s"
-            self._core.record(f"a guarantee was not judged: {cause}", warning=True)
+            self._core.events.record(f"a guarantee was not judged: {cause}", warning=True)
             message = f"the guarantee cannot be judged yet: {cause}; try again"
             raise ServiceError("UNAVAILABLE", message) from None
 
@@ -182,7 +182,7 @@ class Commands:
             try:
                 topology = await read_topology(self._core.config)
             except (InputError, ServiceError) as error:
-                self._core.record(f"the old topology stays: {error}", warning=True)
+                self._core.events.record(f"the old topology stays: {error}", warning=True)
                 raise InputError(f"{error} (the old topology stays)") from None
             await self._in_turn(change)
 

@@ -75,7 +75,7 @@ class InnerLoop:
             self._shared.latencies.observe("inner", solving.result().solve_s)
             return solving.result()
         self._shared.latencies.overruns.inc()
-        core.record("a solve failed or overran; the last plan stays", warning=True)
+        core.events.record("a solve failed or overran; the last plan stays", warning=True)
         self._late, self._late_for = solving, (inputs.view, inputs.requests)
         solving.add_done_callback(lambda _: self._bring_news())
         return None

@@ -77,7 +77,7 @@ class OuterLoop:
         for failure in {str(error) for future in loading if (error := future.exception())}:
             _log.error("a worker did not start; each search tries again", cause=failure)
         self._shared.latencies.planner_loaded.set(1)
-        self._core.record("the controller is ready to plan")
+        self._core.events.record("the controller is ready to plan")
 
     async def _search_first(self) -> NoReturn:
         while True:

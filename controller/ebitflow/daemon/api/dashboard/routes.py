@@ -89,7 +89,7 @@ class Dashboard:
                 if recent
             ],
             # Events name other clients' requests.
-            "events": list(self._core.events)[-60:]
+            "events": list(self._core.events.recent)[-60:]
             if who is None or who.role == "operator"
             else [],
         }
