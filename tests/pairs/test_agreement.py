@@ -1,6 +1,7 @@
 """Exact counts in seeded virtual time, with the controller's own core."""
 
 import random
+import sys
 
 import pytest
 
@@ -81,6 +82,22 @@ def test_with_no_mishap_the_devices_hand_over_the_target_and_no_more():
     loop.run(1)
     assert len(agreed(loop, request)) == 10
     assert sum(map(sum, loop.network.world.ledger.tallies.values())) == 10
+
+
+def test_an_account_that_ended_long_ago_is_no_larger_than_a_new_one():
+    def size(account):
+        return sum(sys.getsizeof(part) for part in vars(account).values())
+
+    loop = ClosedLoop(network("AB BD", rate_hz=300))
+    request = loop.open("A", "D", target=300, **PAIRS)
+    loop.run(25)
+    assert len(agreed(loop, request)) == 300
+    loop.open("A", "D", target=1, **PAIRS)
+    loop.run(1)
+    for end in "AD":
+        account = loop.accounts[end][request.id]
+        assert account.is_final and account.pairs == 300
+        assert size(account) < size(type(account)(account.terms, 1)) + 100
 
 
 def test_a_target_in_bits_is_passed_by_less_than_a_pair():

@@ -78,6 +78,10 @@ class Account:
         """The controller has ended the request."""
         self.stop()
 
+    def shrink(self) -> None:
+        """Free all that its count does not need, long after its end. Emptied tables stay large."""
+        self._promises = {}
+
     def hear(self, statement: Statement, now_s: float) -> None:
         pass
 

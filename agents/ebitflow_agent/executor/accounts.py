@@ -1,6 +1,7 @@
 """The accounts of the requests that end at a node, which follow its schedules."""
 
 import math
+from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class Accounts:
         self._accounts: dict[str, Account] = {}
         self._ended: dict[str, None] = {}
         """The requests that no schedule has any more, oldest first."""
+        self._unshrunk: deque[tuple[float, Account]] = deque()
+        """Those that ended lately, and when. Their last probes may still come."""
         self.touched: dict[str, Account] = {}
         """Those that may have something to say or to publish."""
         self.due_s = math.inf
@@ -81,6 +84,9 @@ class Accounts:
             self._ended[key] = None
             self.touched[key] = self._accounts[key]
             self._accounts[key].withdraw(node.now_s)
+            self._unshrunk.append((node.now_s, self._accounts[key]))
+        while self._unshrunk and self._unshrunk[0][0] < node.now_s - _PROBE_KEPT_S:
+            self._unshrunk.popleft()[1].shrink()
         for key in list(self._ended)[:-_KEPT_ENDED]:
             del self._ended[key], self._accounts[key]
         self._next_end_s = 0.0

@@ -86,6 +86,11 @@ class _End(Account):
         self.stop()
         self._given_up_s = min(self._given_up_s, now_s + _LINGER_S)
 
+    def shrink(self) -> None:
+        super().shrink()
+        self._unwanted, self._waiting = {}, dict(self._waiting.items())
+        self._unheard = deque(self._unheard)
+
     def hear(self, statement: Statement, now_s: float) -> None:
         if statement.session < self._their_session or self.is_in_doubt:
             return
@@ -224,6 +229,10 @@ class FirstEnd(_End):
             self._waiting[half.pair] = (half, now_s)
         else:
             self._number(half)
+
+    def shrink(self) -> None:
+        super().shrink()
+        self._passed, self._offered, self._numbered = {}, {}, deque(self._numbered)
 
     def _number(self, half: Half) -> None:
         # Pairs differ in bits, so those that were numbered first may already be enough.
