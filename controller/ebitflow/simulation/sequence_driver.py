@@ -1,6 +1,7 @@
 """The driver whose device is SeQUeNCe, in the agents' own process."""
 
 import asyncio
+import importlib
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from itertools import pairwise
@@ -39,6 +40,8 @@ class SequenceDriver(EmulatedDriver):
         self._source = config.options.get("topology")
         super().__init__(DriverConfig(config.node, {}))
         self._nodes[config.node] = None
+        # This takes seconds. Once attached, an agent that stalls for so long is suspended.
+        importlib.import_module("ebitflow_agent.sequence.layer")
 
     async def _start_testbed(self) -> None:
         row = [{"a": a, "b": b, "rate_hz": 400} for a, b in pairwise(self._nodes)]
