@@ -128,6 +128,19 @@ class LiveFlow:
             self.own_wear_hz, self.wear_hz = waiting.wear_hz[own], sum(waiting.wear_hz)
             self.is_newest_first = waiting.newest_first[own]
 
+    def take_newest(self) -> Held:
+        """Pairs with a track go first, since they reach an end of their run and hold its qubit.
+
+        Otherwise each repeater would prefer another pair, and the pieces would be left to decay.
+        """
+        queue = self.queue
+        if len(queue) > 1:
+            for held in reversed(queue):
+                if held.track is not None:
+                    queue.remove(held)
+                    return held
+        return queue.pop()
+
     def set_probes(self, share: float) -> None:
         """Probes come on top of its rate where there are pairs to spare, unless all are probes."""
         self.probe_share = share

@@ -136,8 +136,8 @@ class Node:
 
     def take_inputs(self, step: LiveStep, count: int) -> list[tuple[Held, Held]]:
         first, second = step.inputs
-        pop_first = first.queue.pop if first.is_newest_first else first.queue.popleft
-        pop_second = second.queue.pop if second.is_newest_first else second.queue.popleft
+        pop_first = first.take_newest if first.is_newest_first else first.queue.popleft
+        pop_second = second.take_newest if second.is_newest_first else second.queue.popleft
         by_pair, taken, ones, others = self.held, [], [], []
         for _ in range(count):
             one, other = pop_first(), pop_second()

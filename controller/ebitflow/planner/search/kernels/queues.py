@@ -99,10 +99,15 @@ def _release(m: Model, key: int) -> None:
 def _take(m: Model, index: int) -> int:
     side, queue = m.sides[index], m.queues[index]
     side.queued -= 1
+    chosen = 0
     if side.is_newest_first:
-        return int(queue[side.queued])
-    key = queue[0]
-    for place in range(side.queued):
+        chosen = side.queued
+        for place in range(side.queued, -1, -1):
+            if _half(m, queue[place]).has_track:
+                chosen = place
+                break
+    key = queue[chosen]
+    for place in range(chosen, side.queued):
         queue[place] = queue[place + 1]
     return int(key)
 
