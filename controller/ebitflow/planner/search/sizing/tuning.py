@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -21,6 +22,8 @@ _WORTH_A_MOVE = 1.003
 _FLOOR_MARGIN = 5e-4
 _OVERHEAD = 1500
 """What a trial costs beside its pairs, for each ten stages, in pairs."""
+
+_Move = Callable[["Tuning"], None]
 
 
 def _is_better(new: Outcome, old: Outcome) -> bool:
@@ -86,7 +89,7 @@ class Tuning:
         self._deliveries, self._most_pairs = 250, max(6000, 500 * len(trials.stages))
         self.work = 0
         self.best = self._try(choice)
-        self._moves_left = self._moves()
+        self._moves_left = deque(self._moves())
 
     def _try(self, choice: Choice, seed: int = 1, margin: float = _FLOOR_MARGIN) -> Outcome:
         outcome = self.trials.run(choice, seed, self._deliveries, self._most_pairs, margin)
@@ -132,44 +135,42 @@ class Tuning:
 
     def refine(self, most_work: float) -> None:
         """Make moves until the work since `lengthen` reaches this. A later call goes on."""
-        while self.work <= most_work and not self._should_stop():
-            if (move := next(self._moves_left, None)) is None:
-                break
-            move()
+        while self._moves_left and self.work <= most_work and not self._should_stop():
+            self._moves_left.popleft()(self)
         if self.trials.goal.min_fidelity:
             for factor in (1.2, 1.07):
                 self._scale_cutoffs(np.ones(len(self.trials.sides)), factor)
 
-    def _moves(self) -> Iterator[Callable[[], object]]:
-        """The likeliest gains first."""
+    def _moves(self) -> Iterator[_Move]:
+        """The likeliest gains first. They are unbound, or a tuning would refer to itself."""
         trials, sides = self.trials, self.trials.sides
-        yield partial(self._scale_cutoffs, np.ones(len(sides)), 1.5)
+        yield _scaling(np.ones(len(sides)), 1.5)
         queued, is_link = sides["is_queued"] > 0, self.best.choice.qubits > 0
         between_links = queued & is_link & is_link[sides["partner"]]
         between_links &= np.repeat(
             [s.parent >= 0 and trials.stages[s.parent].shape.op == "run" for s in trials.stages], 2
         )
         if (between_links & (self.best.choice.qubits > 1)).any():
-            yield partial(self._lean, between_links)
+            yield partial(Tuning._lean, where=between_links)
         kinds = np.repeat(
             [2 * stage.depth + trials.table["is_run"][stage.parent] for stage in trials.stages], 2
         )
         waiting_ends = ~queued & (kinds % 2 == 1)
         waiting_ends[-2:] = False
         if sides["is_queued"].sum() > 2:
-            yield partial(self._scale_cutoffs, waiting_ends, 2.0)
+            yield _scaling(waiting_ends, 2.0)
         for kind in np.unique(kinds[queued]):
-            yield partial(self._scale_cutoffs, queued & (kinds == kind), 1.4)
+            yield _scaling(queued & (kinds == kind), 1.4)
         for kind in np.unique(kinds[queued]):
-            yield partial(self._turn_order, queued & (kinds == kind))
+            yield partial(Tuning._turn_order, where=queued & (kinds == kind))
         inner = between_links & between_links[np.arange(len(sides)) ^ 1]
         if (outermost := inner & ~inner[sides["partner"]]).any():
-            yield partial(self._favour, outermost)
+            yield partial(Tuning._favour, where=outermost)
         for node in range(len(trials.names)):
-            yield partial(self._move_qubits, node)
+            yield partial(Tuning._move_qubits, node=node)
         for side in np.flatnonzero(queued):
-            yield partial(self._scale_cutoffs, np.arange(len(queued)) == side, 1.6, 2)
-        yield partial(self._scale_cutoffs, np.ones(len(sides)), 1.2)
+            yield _scaling(np.arange(len(queued)) == side, 1.6, 2)
+        yield _scaling(np.ones(len(sides)), 1.2)
 
     def _lean(self, where: NDArray[np.bool_]) -> None:
         # In SeQUeNCe a qubit that is moved loses its attempt, which the trials do not model.
@@ -226,6 +227,10 @@ class Tuning:
                 break
             choice = choice._replace(cutoffs_s=choice.cutoffs_s * 0.85)
         return None
+
+
+def _scaling(where: NDArray[Any], factor: float, most_steps: int = 4) -> _Move:
+    return partial(Tuning._scale_cutoffs, where=where, factor=factor, most_steps=most_steps)
 
 
 def _moved(qubits: Ints, giver: int, taker: int) -> Ints | None:
