@@ -70,6 +70,9 @@ def test_each_experiment_writes_data_plots_and_a_report(tmp_path, workers, monke
     )
     plots = list(tmp_path.glob("*.png"))
     assert plots and all(f"({plot.name})" in report for plot in plots) and "| --- |" in report
+    for plot in plots:
+        lines = csv.DictReader(plot.with_suffix(".csv").read_text().splitlines())
+        assert {"code", "ec-lp"} & {line["method"] for line in lines}
 
 
 def test_a_baseline_over_its_size_shows_as_not_run():

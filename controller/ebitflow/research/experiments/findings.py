@@ -1,4 +1,4 @@
-"""Turns each experiment's rows into the paragraphs of its report, and writes its plots."""
+"""Turns each experiment's rows into its report's paragraphs, plots and tables."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,6 +18,8 @@ from ebitflow.research.experiments.report import (
     mean,
     number,
     percentiles,
+    points,
+    save_table,
     select,
     values,
 )
@@ -34,11 +36,21 @@ def _with_interval(rows: list[Row]) -> str:
     return f"{number(middle)} ± {number(high - middle)}"
 
 
+def _save_capacities(rows: Sequence[Row], across: str, path: Path) -> None:
+    lines = []
+    for labels, own in points(rows, across):
+        middle, _, high = confidence(values(own, "capacity_bps"))
+        lines.append(labels | {"mean_bps": middle, "interval_95_bps": high - middle})
+    save_table(path, lines)
+
+
+def _medians_ms(rows: list[Row]) -> dict[str, float]:
+    found = {part: values(rows, f"{part}_s") for part in ("server", "solver")}
+    return {f"median_{part}_ms": 1e3 * percentiles(s)[0] for part, s in found.items() if s}
+
+
 def _median_times(rows: list[Row]) -> str:
-    if not values(rows, "server_s"):
-        return "not run"
-    found = (values(rows, key) for key in ("server_s", "solver_s"))
-    return " + ".join(number(1e3 * percentiles(times)[0]) for times in found if times)
+    return " + ".join(map(number, _medians_ms(rows).values())) or "not run"
 
 
 def _times(rows: Sequence[Row], folder: Path, across: str, label: str) -> Iterator[str]:
@@ -53,7 +65,10 @@ def _times(rows: Sequence[Row], folder: Path, across: str, label: str) -> Iterat
             axes.locator_params(axis="x", integer=True)
     yield "Median server time + solver time in ms:"
     yield by_method(rows, across, label, _median_times)
-    yield panels.save(folder / f"time-by-{across.replace('_', '-')}.png")
+    plot = folder / f"time-by-{across.replace('_', '-')}.png"
+    lines = ({**labels, **_medians_ms(own)} for labels, own in points(rows, across))
+    save_table(plot.with_suffix(".csv"), lines)
+    yield panels.save(plot)
 
 
 def _relative(rows: Sequence[Row], method: str) -> list[Row]:
@@ -89,6 +104,8 @@ def intro(rows: Sequence[Row], folder: Path) -> Iterator[str]:
             axes.barh(np.arange(len(own)) + offset, values(own, key), 0.4, label=profile)
         axes.set_yticks(range(len(own)), [row["method"] for row in own])
         axes.invert_yaxis()
+    lines = ({key: row[key] for key in ("profile", "method", *keys)} for row in rows)
+    save_table(folder / "intro.csv", lines)
     yield panels.save(folder / "intro.png")
 
 
@@ -112,7 +129,17 @@ def table1(rows: Sequence[Row], folder: Path) -> Iterator[str]:
         ]
         axes.plot(*zip(*published, strict=True), "k*", label="code, published")
         axes.set_yscale("log")
+    save_table(folder / "table1.csv", _means_and_published(rows))
     yield panels.save(folder / "table1.png")
+
+
+def _means_and_published(rows: Sequence[Row]) -> Iterator[dict[str, object]]:
+    for profile in PROFILES:
+        for labels, own in points(select(rows, profile=profile), "path_nodes"):
+            means = {key: mean(own, key) for key in (*COLUMNS, "unrounded_bps")}
+            theirs = TABLE_1.get((int(levels(own, "path_nodes")[0]), str(labels["method"])), ())
+            published = {f"published_{k}": v for k, v in zip(COLUMNS, theirs, strict=False)}
+            yield {"profile": profile, **labels, **means, **published}
 
 
 def _gain(ratio: float) -> str:
@@ -142,12 +169,14 @@ def path_length(rows: Sequence[Row], folder: Path) -> Iterator[str]:
         draw_methods(axes, data, "path_nodes", key, confidence)
         axes.set_yscale("log", nonpositive="mask")
         axes.locator_params(axis="x", integer=True)
+    _save_capacities(rows, "path_nodes", folder / "capacity-by-path-nodes.csv")
     yield panels.save(folder / "capacity-by-path-nodes.png")
     yield from _times(rows, folder, "path_nodes", label)
 
 
 def floor(rows: Sequence[Row], folder: Path) -> Iterator[str]:
-    relative, panels, lines = _relative(rows, "code"), Panels(2), []
+    relative, panels = _relative(rows, "code"), Panels(2)
+    tops: dict[str, tuple[float | None, ...]] = {}
     curve = panels.next(
         "Fidelity floor", "Multiple of code on the same path", "Mean and 95 % interval"
     )
@@ -157,7 +186,7 @@ def floor(rows: Sequence[Row], folder: Path) -> Iterator[str]:
         own = select(relative, method=method)
         if not (floors := levels(own, "floor")):
             curve.axhline(mean(own, "relative"), color=colour(method), label=method, linestyle="--")
-            lines.append([method, "takes none", number(mean(own, "relative")), "-"])
+            tops[method] = None, mean(own, "relative"), None
             continue
         best = [
             max(zip(values(path, "relative"), values(path, "floor"), strict=True))
@@ -166,13 +195,19 @@ def floor(rows: Sequence[Row], folder: Path) -> Iterator[str]:
         edges = np.arange(0.8125, 1, 0.005)
         counts.hist([f for _, f in best], edges, color=colour(method), alpha=0.6)
         top, at = max((mean(select(own, floor=f), "relative") or 0.0, f) for f in floors)
-        lines.append([method, f"{at:g}", number(top), number(sum(r for r, _ in best) / len(best))])
+        tops[method] = at, top, sum(r for r, _ in best) / len(best)
     curve.set_yscale("symlog", linthresh=1, linscale=2)
     curve.set_ylim(bottom=0)
     curve.set_yticks(ticks := (0, 0.25, 0.5, 0.75, 1, 2, 4), map(str, ticks))
     yield "Paths of 3 to 11 nodes, and floors from 0.815 to 0.995. The paper's best floor is 0.87."
     yield markdown(
-        ["Method", "Best floor", "Multiple of code", "With each path's best floor"], lines
+        ["Method", "Best floor", "Multiple of code", "With each path's best floor"],
+        ([method, *("-" if f is None else number(f) for f in row)] for method, row in tops.items()),
+    )
+    columns = ("best_floor", "multiple_of_code", "with_each_paths_best_floor")
+    save_table(
+        folder / "capacity-by-floor.csv",
+        ({"method": m, **dict(zip(columns, row, strict=True))} for m, row in tops.items()),
     )
     yield panels.save(folder / "capacity-by-floor.png")
 
@@ -188,6 +223,7 @@ def resolution(rows: Sequence[Row], folder: Path) -> Iterator[str]:
         axes = panels.next("Resolution", name, "Mean and 95 % interval")
         draw_methods(axes, data, "resolution", key, confidence)
         axes.set_xscale("log")
+    _save_capacities(rows, "resolution", folder / "capacity-by-resolution.csv")
     yield panels.save(folder / "capacity-by-resolution.png")
     yield from _times(rows, folder, "resolution", "Resolution")
 

@@ -1,7 +1,8 @@
 """The parts that reports are made of: selections of rows, Markdown tables and plots."""
 
+import csv
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,27 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def save_table(path: Path, lines: Iterable[Mapping[str, object]]) -> None:
+    """Write the figures behind a plot as CSV. None is an empty cell."""
+    rounded = [
+        {key: f"{cell:.5g}" if isinstance(cell, float) else cell for key, cell in line.items()}
+        for line in lines
+    ]
+    with path.open("w", newline="") as file:
+        header = list(dict.fromkeys(key for line in rounded for key in line))
+        writer = csv.DictWriter(file, header, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rounded)
+
+
+def points(rows: Sequence[Row], across: str) -> Iterator[tuple[dict[str, object], list[Row]]]:
+    """The labels and the rows of each method at each level of `across`, where it has run."""
+    for level in levels(rows, across):
+        for method in METHODS:
+            if values(own := select(rows, method=method, **{across: level}), "capacity_bps"):
+                yield {across: level, "method": method}, own
+
+
 def by_method(
     rows: Sequence[Row], across: str, label: str, cell: Callable[[list[Row]], str]
 ) -> str:
@@ -106,13 +128,13 @@ def colour(method: str) -> str:
 def draw_methods(axes: Any, rows: Sequence[Row], across: str, key: str, spread: Spread) -> None:
     for method in METHODS:
         own = select(rows, method=method)
-        points = [
+        drawn = [
             (level, *spread(found))
             for level in levels(own, across)
             if (found := values(select(own, **{across: level}), key))
         ]
-        if points:
-            x, middle, low, high = zip(*points, strict=True)
+        if drawn:
+            x, middle, low, high = zip(*drawn, strict=True)
             axes.plot(x, middle, "o-", color=colour(method), label=method, markersize=3)
             # An interval of few skewed samples can reach below zero, which a log axis cannot show.
             floor = np.maximum(low, np.array(middle) / 30)
