@@ -13,6 +13,7 @@ from ebitflow.demo.cluster import Cluster
 from ebitflow.research.experiments import catalog
 from ebitflow.research.experiments.designs import Size, table1
 from ebitflow.research.experiments.journal import run_trials
+from ebitflow.research.experiments.report import Panels
 from ebitflow.research.experiments.trials import run_trial
 from ebitflow.research.graphs import gabriel
 from ebitflow.workers import Workers
@@ -73,6 +74,16 @@ def test_each_experiment_writes_data_plots_and_a_report(tmp_path, workers, monke
     for plot in plots:
         lines = csv.DictReader(plot.with_suffix(".csv").read_text().splitlines())
         assert {"code", "ec-lp"} & {line["method"] for line in lines}
+
+
+def test_a_legend_names_the_methods_of_every_panel(tmp_path):
+    panels = Panels(2)
+    for methods in (["code"], ["rate-dp", "code"]):
+        axes = panels.next("x", "y")
+        for method in methods:
+            axes.plot([0, 1], label=method)
+    panels.save(tmp_path / "plot.png")
+    assert [text.get_text() for text in axes.figure.legends[0].texts] == ["code", "rate-dp"]
 
 
 def test_a_baseline_over_its_size_shows_as_not_run():

@@ -112,10 +112,19 @@ class Panels:
 
     def save(self, path: Path) -> str:
         """Returns the Markdown that shows it."""
-        handles, labels = self._figure.axes[0].get_legend_handles_labels()
+        handles = {
+            label: handle
+            for axes in self._figure.axes
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
         if handles:
             self._figure.legend(
-                handles, labels, loc="outside upper center", ncols=7, fontsize=9, frameon=False
+                handles.values(),
+                handles,
+                loc="outside upper center",
+                ncols=7,
+                fontsize=9,
+                frameon=False,
             )
         self._figure.savefig(path, dpi=80)
         return f"![{path.stem}]({path.name})"
