@@ -5,11 +5,15 @@
 
 import csv
 import math
+import random
 import statistics
 import sys
 from pathlib import Path
 
-from ebitflow import plan, simulate
+from ebitflow import load_topology, plan, simulate
+from ebitflow.planner.model.goal import Goal
+from ebitflow.planner.planning import make_plan
+from ebitflow.planner.strategies import make_search
 from ebitflow.research.graphs import chain
 from ebitflow.research.hardware import random_mesh, reference_chains, serve_together
 from ebitflow.research.machine import describe_machine
@@ -134,9 +138,46 @@ def meshes():
     return rows, f"{summary}, the median gets {statistics.median(shares):.1%}; {worst_gap(rows)}"
 
 
+def random_chain_bps(seed, qubits=0, coherence=1, links=1, reaction=1):
+    """The plan for a seeded chain, with so many more qubits and the rest so many times as good."""
+    rng = random.Random(seed)
+    count, rate_hz, fidelity = rng.randint(3, 9), 10 ** rng.uniform(1, 3.5), rng.uniform(0.96, 0.99)
+    memory, t2_s = rng.choice([4, 6, 8, 10, 16, 20, 40]), 10 ** rng.uniform(2.6, 3.7) / rate_hz
+    hardware = {
+        "memory_qubits": memory + qubits,
+        "t2_s": t2_s * coherence,
+        "t_cut_s": 4 * t2_s,
+        "tick_s": 10 ** rng.uniform(-2.5, -1) / rate_hz / reaction,
+    }
+    if rng.random() < 0.6:
+        hardware["t1_s"] = hardware["t2_s"]
+    is_multiplexed, unevenness, rows = rng.random() < 0.4, rng.choice([0, 0.4]), []
+    for n in range(count):
+        own_hz = links * rate_hz * (1 + unevenness * rng.uniform(-1, 1))
+        rows.append(
+            {"a": f"N{n}", "b": f"N{n + 1}", "length_km": min(20, 2e4 / rate_hz)}
+            | {"fidelity": fidelity, "rate_hz": own_hz}
+            | ({"rate_per_qubit_hz": own_hz / memory} if is_multiplexed else {})
+        )
+    topology = load_topology({"hardware": hardware, "links": rows})
+    return make_plan(topology, Goal("N0", f"N{count}"), make_search())[0].capacity_bps
+
+
+def improvements():
+    changes = {"qubits": 1, "coherence": 1.05, "links": 1.05, "reaction": 1.05}
+    rows = []
+    for seed in range(20):
+        if bps := random_chain_bps(seed):
+            after = {key: random_chain_bps(seed, **{key: by}) / bps for key, by in changes.items()}
+            rows.append({"seed": seed, "planned_bps": bps, **after})
+    least = min(row[key] for row in rows for key in changes)
+    return rows, f"{len(rows)} chains have a plan, and better hardware leaves at least {least:.1%}"
+
+
 if __name__ == "__main__":
     print(describe_machine())
-    tables = {table.__name__: table for table in (capacities, gains, delivery, chains, meshes)}
+    makers = (capacities, gains, delivery, chains, meshes, improvements)
+    tables = {table.__name__: table for table in makers}
     for name in sys.argv[1:] or tables:
         rows, summary = tables[name]()
         with (FOLDER / f"{name}.csv").open("w", newline="") as file:
