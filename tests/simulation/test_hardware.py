@@ -155,13 +155,21 @@ def test_simulate_runs_until_the_pairs_are_there_and_repeats_with_its_seed():
 def test_the_standard_error_is_the_spread_between_seeds():
     planned = network("AB", 1000, 0.9)
     runs = [
-        simulate(planned, "A", "B", pairs=500, seed=seed, strategy="code") for seed in range(16)
+        simulate(planned, "A", "B", pairs=500, seed=seed, strategy="code") for seed in range(96)
     ]
     mean = sum(run.delivered_bps for run in runs) / len(runs)
     spread = math.sqrt(sum((run.delivered_bps - mean) ** 2 for run in runs) / (len(runs) - 1))
     assert sum(run.delivered_bps_error for run in runs) / len(runs) == pytest.approx(
-        spread, rel=0.4
+        spread, rel=0.3
     )
+
+
+def test_the_error_of_a_rate_is_poissons_wherever_the_run_ends():
+    link = network("AB", 100, memory_qubits=8, t2_s=100, tick_s=1e-6)
+    runs = [simulate(link, "A", "B", pairs=6000, seed=seed, effort=0.02) for seed in range(6)]
+    assert len({run.seconds for run in runs}) > 1
+    errors = [run.delivered_rate_hz_error / run.delivered_rate_hz for run in runs]
+    assert sum(errors) / len(errors) == pytest.approx(1 / math.sqrt(6000), rel=0.15)
 
 
 @pytest.mark.parametrize(

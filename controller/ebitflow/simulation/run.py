@@ -127,8 +127,8 @@ def _run(
     pairs: int | None,
     stop: threading.Event,
     progress: Callable[[float], None],
-) -> tuple[list[Tallies], float]:
-    """Run for `planned_s`, or until there are `pairs`. Return blocks of tallies and the seconds."""
+) -> tuple[Measurement, float]:
+    """Run for `planned_s`, or until there are `pairs`. Return what came, and the seconds."""
     slice_s = planned_s / (_BLOCKS * _SLICES_PER_BLOCK)
     marks, done = [network.run(0.0).tallies], 0.0
     while done < 1 and not stop.is_set() and len(marks) <= _PATIENCE * _BLOCKS * _SLICES_PER_BLOCK:
@@ -138,10 +138,21 @@ def _run(
         else:
             done = delivered(since(marks[0], marks[-1]).values()).pairs / pairs
         progress(min(1.0, done))
+    return _measurement_between(marks, slice_s), (len(marks) - 1) * slice_s
+
+
+def _measurement_between(marks: list[Tallies], slice_s: float) -> Measurement:
+    """Uneven blocks would pass for chance, so slices left over count for the figures alone."""
     slices = len(marks) - 1
-    count = min(_BLOCKS, slices)
-    edges = [marks[block * slices // max(1, count)] for block in range(count + 1)]
-    return [since(a, b) for a, b in pairwise(edges)], slices * slice_s
+    size = max(1, slices // _BLOCKS)
+    blocks = [since(a, b) for a, b in pairwise(marks[::size])]
+    even = measurement_of(blocks, len(blocks) * size * slice_s)
+    scale = math.sqrt(len(blocks) * size / max(1, slices))
+    return measurement_of([since(marks[0], marks[-1])], slices * slice_s)._replace(
+        bps_error=scale * even.bps_error,
+        rate_hz_error=scale * even.rate_hz_error,
+        fidelity_error=scale * even.fidelity_error,
+    )
 
 
 def simulate(
@@ -204,8 +215,8 @@ def simulate(
         network.run(warm_up_s(topology, mix))
         before = network.world.raw_pairs
         planned_s = seconds or (pairs or 0) / plan.rate_hz
-        blocks, elapsed_s = _run(network, planned_s, pairs, stop, progress or (lambda done: None))
-        got, raw_pairs = measurement_of(blocks, elapsed_s), network.world.raw_pairs - before
+        got, elapsed_s = _run(network, planned_s, pairs, stop, progress or (lambda done: None))
+        raw_pairs = network.world.raw_pairs - before
     return Simulation(
         planned_bps=plan.capacity_bps,
         planned_rate_hz=plan.rate_hz,
