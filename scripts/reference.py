@@ -121,7 +121,7 @@ def meshes():
     rows = []
     for seed in range(30):
         topology, requests = random_mesh(seed)
-        served = serve_together(topology, requests, 12_000, seed)
+        served = serve_together(topology, requests, 40_000, seed)
         for ends, (planned_bps, got) in zip(requests, served, strict=True):
             rows.append(
                 {
