@@ -24,7 +24,7 @@ from ebitflow_api.v1.controller_pb2 import Terms
 from ebitflow_api.v1.controller_pb2_grpc import ControllerStub
 from ebitflow_api.v1.pairs_pb2 import StreamPairsRequest
 from ebitflow_api.v1.pairs_pb2_grpc import PairsStub
-from ebitflow_api.v1.telemetry import NODES, Report
+from ebitflow_api.v1.telemetry import NODES, Report, report_topic
 from networks import network
 from running import Lab, answers, borrowing, ebitflow, example, status_when, until
 
@@ -207,6 +207,10 @@ async def test_a_refused_agent_touches_neither_device_nor_topic_and_says_why(clu
     driver, senders = Watched(node), []
     async with aiomqtt.Client(*split(cluster.address("broker"))) as mqtt:
         await mqtt.subscribe([(f"{NODES}/A/+", 0), (f"{NODES}/Q/+", 0)])
+        # The real agent says that it is online before its first report, and then only reports.
+        async for message in mqtt.messages:
+            if message.topic.matches(report_topic("A")):
+                break
         with capture_logs() as logs:
             async with tasks.running(serve(cluster, driver)), asyncio.timeout(60):
                 await soon(lambda: logged(logs, cause))
