@@ -3,7 +3,6 @@
 `make reference` runs all. Give names as arguments to run some.
 """
 
-import csv
 import math
 import random
 import statistics
@@ -14,6 +13,7 @@ from ebitflow import load_topology, plan, simulate
 from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.planning import make_plan
 from ebitflow.planner.strategies import make_search
+from ebitflow.research.experiments.report import save_table
 from ebitflow.research.graphs import chain
 from ebitflow.research.hardware import random_mesh, reference_chains, serve_together
 from ebitflow.research.machine import describe_machine
@@ -180,11 +180,5 @@ if __name__ == "__main__":
     tables = {table.__name__: table for table in makers}
     for name in sys.argv[1:] or tables:
         rows, summary = tables[name]()
-        with (FOLDER / f"{name}.csv").open("w", newline="") as file:
-            writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-            writer.writeheader()
-            for row in rows:
-                writer.writerow(
-                    {k: f"{v:.5g}" if isinstance(v, float) else v for k, v in row.items()}
-                )
+        save_table(FOLDER / f"{name}.csv", rows)
         print(f"{name}: {summary}", flush=True)

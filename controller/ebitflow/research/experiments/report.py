@@ -62,7 +62,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def save_table(path: Path, lines: Iterable[Mapping[str, object]]) -> None:
-    """Write the figures behind a plot as CSV. None is an empty cell."""
+    """Write CSV, with figures rounded to five digits. None is an empty cell."""
     rounded = [
         {key: f"{cell:.5g}" if isinstance(cell, float) else cell for key, cell in line.items()}
         for line in lines
