@@ -171,8 +171,6 @@ class LiveStep:
         self.inputs = [flows[flow] for flow in spec.inputs]
         self.outputs = [flows[flow] for flow in spec.outputs]
         self.is_swap = spec.op != "purify"
-        self.qubits = spec.allotment.qubits if spec.allotment else 0
-        """What it reserves just now."""
         self._clock_s = 0.0
         for flow in self.outputs:
             flow.due_s = 0.0

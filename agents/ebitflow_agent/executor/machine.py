@@ -15,6 +15,7 @@ from ebitflow_agent.executor.links import Links
 from ebitflow_agent.executor.node import Node
 from ebitflow_agent.executor.outcomes import Outcomes
 from ebitflow_agent.executor.purifications import Purifications
+from ebitflow_agent.executor.reservations import Reservations
 from ebitflow_agent.executor.swaps import Swaps
 
 
@@ -47,6 +48,7 @@ class Executor:
         self.program = state.program
         self.gauge = Gauge()
         self._links = Links(state, self.gauge)
+        self._reservations = Reservations(state, self.gauge)
         self._swaps = Swaps(state)
         self._purifications = Purifications(state)
         self.accounts = Accounts(state)
@@ -60,7 +62,7 @@ class Executor:
         pairs: Sequence[ReservedPair] = (),
     ) -> Batch:
         """Read the news, start every step that can run, and return the operations."""
-        state, program = self._state, self.program
+        state, program, reservations = self._state, self.program, self._reservations
         last_s, state.now_s = state.now_s, now_s
         if program.has_changed:
             program.has_changed = False
@@ -69,26 +71,27 @@ class Executor:
                 self._follow_schedule()
         if now_s >= self._sweep_s:
             self._sweep()
-        if now_s >= self._links.renewal_s:
-            self._links.state_reservations()
+        if now_s >= reservations.renewal_s:
+            reservations.renew()
         if pairs:
-            self._links.take_reserved(pairs)
+            reservations.take_pairs(pairs)
         for peer, outcomes in inbox:
             self._read(peer, outcomes)
         if state.cutoffs and state.cutoffs[0][0] <= now_s:
             state.cut_off()
         if state.finished:
             self._endpoint.start()
-        if state.ready:
-            ready, state.ready = state.ready, []
+        if has_entered := bool(ready := state.ready):
+            state.ready = []
             self._start(ready)
-        if program.rivals:
-            self._links.rebalance()
+        batch = state.batch
+        if reservations.rivals and (has_entered or batch.releases or batch.reservations):
+            reservations.rebalance()
         if program.is_periodic or program.queued:
             self._run_credited(max(0.0, now_s - last_s) if last_s else 0.0)
         if self._purifications.leading:
             self._purifications.complete_batch()
-        return state.batch
+        return batch
 
     def finish(self, result: Result | None) -> Output:
         """Take the batch's result, or None if the device failed to give one.
@@ -107,9 +110,12 @@ class Executor:
         if result is None:
             state.batch.releases += batch.releases
             if batch.reservations is not None or self.program.reserving:
-                self._links.renewal_s = 0.0
-        elif self.program.is_periodic or result.heralds or batch.reservations is not None:
-            self._links.take_result(result)
+                self._reservations.renewal_s = 0.0
+        else:
+            if self.program.is_periodic or result.heralds:
+                self._links.take_result(result)
+            if result.attempted_s:
+                self._reservations.take_attempts(result.attempted_s)
         return self.skip()
 
     def has_operations(self) -> bool:
@@ -140,7 +146,10 @@ class Executor:
 
     def due_s(self) -> float:
         """The next cut-off, change of turn between reservations, or repeat of a statement."""
-        return min(self._state.next_cutoff_s(), self._links.next_turn_s, self.accounts.due_s)
+        due_s, turn_s = self._state.next_cutoff_s(), self._reservations.next_turn_s
+        if turn_s < due_s:
+            due_s = turn_s
+        return due_s if due_s < self.accounts.due_s else self.accounts.due_s
 
     def _read(self, peer: str, outcomes: Outcomes) -> None:
         if outcomes.verdicts:
@@ -184,8 +193,8 @@ class Executor:
         self._epoch = program.running.epoch
         self._sweep_s = min(self._sweep_s, state.now_s + program.running.t_cut_s)
         self._retire()
-        if program.reserving or self._links.renewal_s < math.inf:
-            self._links.state_reservations()
+        if program.reserving or self._reservations.renewal_s < math.inf:
+            self._reservations.follow_schedule()
             for held in list(state.held.values()):
                 if held.flow.is_reserved and held.flow.retired_s is not None:
                     state.discard(held)

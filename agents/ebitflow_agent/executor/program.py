@@ -2,7 +2,7 @@
 
 from ebitflow_agent.executor.checks import check
 from ebitflow_agent.executor.flows import LiveFlow, LiveStep
-from ebitflow_api.schedule import Allotment, Schedule, ScheduleError
+from ebitflow_api.schedule import Schedule, ScheduleError
 
 
 class Program:
@@ -18,12 +18,7 @@ class Program:
         self._prepared: Schedule | None = None
         self.flows: dict[int, LiveFlow] = {}
         self.generators: dict[str, LiveStep] = {}
-        self.reserving: dict[int, LiveStep] = {}
-        """By the id of their reservation."""
-        self.rivals: list[tuple[LiveStep, LiveStep, Allotment, Allotment]] = []
-        """Reservations whose pairs are swapped with each other here, and that trade qubits."""
-        self.led_links: set[str] = set()
-        """The links that are measured through reservations, of which this node is the first end."""
+        self.reserving: list[LiveStep] = []
         self.is_periodic = True
         """Whether it has flows with credits, or nothing to wait for."""
         # These three are of flows with credits.
@@ -71,22 +66,7 @@ class Program:
                 flow.set_probes(self.running.probe_shares.get(spec.request, 0.0))
         steps = [LiveStep(step, self.flows) for step in self.running.steps]
         self.generators = {step.spec.link: step for step in steps if step.spec.op == "generate"}
-        self.reserving = {
-            int(step.spec.id, 16) >> 1: step for step in steps if step.spec.op == "reserve"
-        }
-        leaning = {
-            step.outputs[0].id: (step, allotment)
-            for step in steps
-            if (allotment := step.spec.allotment) and allotment.lean
-        }
-        self.rivals = []
-        for step in steps:
-            if step.is_swap and len(step.inputs) == 2 and leaning.keys() >= {*step.spec.inputs}:
-                (one, own), (other, others) = (leaning[key] for key in step.spec.inputs)
-                self.rivals.append((one, other, own, others))
-        self.led_links = {
-            step.spec.link for step in self.reserving.values() if step.outputs[0].is_first_end
-        } - self.generators.keys()
+        self.reserving = [step for step in steps if step.spec.op == "reserve"]
         self.is_periodic = not self.reserving or not all(f.waiting for f in self.running.flows)
         self.joins = [step for step in steps if step.inputs and not step.inputs[0].is_reserved]
         self.paced = [f for step in steps for f in step.outputs if f.is_last and not f.is_reserved]

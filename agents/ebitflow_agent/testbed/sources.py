@@ -135,23 +135,20 @@ class Sources:
             if pool.limits[0] and pool.limits[1]:
                 reserved_share += pool.share
         link.reserved_share = reserved_share
-        for pool in tuple(pools.values()):
-            self._count_attempts(pool, now_s)
+        for pool in [*pools.values()]:
             self.pace(pool, now_s)
             if not (pool.limits[0] or pool.limits[1]):
                 del pools[pool.id]
-        attempted_s = max(0.0, link.attempted_s - link.told_s[end])
-        link.told_s[end] += attempted_s
+        if (attempted_s := link.attempted_s - link.told_s[end]) <= 0:
+            return 0.0
+        link.told_s[end] = link.attempted_s
         return attempted_s
-
-    def _count_attempts(self, pool: Pool, now_s: float) -> None:
-        pool.link.attempted_s += pool.pace * (now_s - pool.paced_s)
-        pool.paced_s = now_s
 
     def pace(self, pool: Pool, now_s: float, *, anew: bool = False) -> None:
         """Draw a pool's next herald if its rate has changed. A Poisson process has no memory."""
         link, limits, taken = pool.link, pool.limits, pool.taken
-        free, pace = limits[0] - taken[0], 0.0
+        link.attempted_s += pool.pace * (now_s - pool.paced_s)
+        free, pace, pool.paced_s = limits[0] - taken[0], 0.0, now_s
         if limits[1] - taken[1] < free:
             free = limits[1] - taken[1]
         if free > 0:
@@ -160,8 +157,7 @@ class Sources:
                 pace = free * link.qubit_share
         if pace == pool.pace and not anew:
             return
-        link.attempted_s += pool.pace * (now_s - pool.paced_s)
-        pool.pace, pool.paced_s, pool.ticket = pace, now_s, next(self._tickets)
+        pool.pace, pool.ticket = pace, next(self._tickets)
         if rate_hz := pace * link.spec.rate_hz:
             due_s = now_s - math.log(1 - self._random()) / rate_hz
             heapq.heappush(self.events, (due_s, pool.ticket, pool))
@@ -194,8 +190,7 @@ class Sources:
         for memory in link.memories:
             if len(memory.pairs) >= memory.size:
                 # The attempts that led to this herald were never made.
-                self._count_attempts(pool, now_s)
-                link.attempted_s -= 1 / link.spec.rate_hz
+                link.attempted_s += pool.pace * (now_s - pool.paced_s) - 1 / link.spec.rate_hz
                 pool.pace = 0.0
                 self.blocked.setdefault(memory, []).append(pool)
                 return ()

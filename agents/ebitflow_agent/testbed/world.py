@@ -91,8 +91,10 @@ class World:
             if decays:
                 circuits.age(memory, [qubit for qubit, _ in batch.gates], now_s)
             circuits.gates(memory, batch.gates)
-        if decays:
-            circuits.age(memory, gone + [kept for kept, _ in batch.purifications], done_s)
+        if decays and gone:
+            circuits.age(memory, gone, done_s)
+            if batch.purifications:
+                circuits.age(memory, [kept for kept, _ in batch.purifications], done_s)
         if batch.swaps:
             result.swaps = circuits.swaps(memory, batch.swaps)
         if batch.purifications:

@@ -1,6 +1,5 @@
 """Runs the agents' executors on a physical layer in one process, in seeded virtual time."""
 
-import functools
 import gc
 import heapq
 import math
@@ -35,12 +34,12 @@ def _collecting_rarely() -> Iterator[None]:
 
 
 class _Agent:
-    __slots__ = ("alarm_s", "busy_s", "executor", "inbox", "is_called", "name", "pairs", "period_s")
-
     def __init__(self, name: str, executor: Executor) -> None:
         self.name, self.executor = name, executor
         self.inbox: list[tuple[str, Outcomes]] = []
         self.pairs: list[ReservedPair] = []
+        self.delays_s: dict[str, float] = {}
+        """Of its messages, by peer."""
         self.busy_s = 0.0
         """Until then its device is at work."""
         self.is_called = False
@@ -85,7 +84,7 @@ class VirtualNetwork:
             mishaps,
             on_output,
         )
-        self._delay_s = functools.cache(functools.partial(message_delay_s, topology))
+        self._topology = topology
         self._events: list[_Event] = []
         self._order = count()
         self._executes = 0
@@ -162,7 +161,9 @@ class VirtualNetwork:
     def _round(self, agent: _Agent, now_s: float) -> None:
         executor, program = agent.executor, agent.executor.program
         batch = executor.begin(now_s, agent.inbox, agent.pairs)
-        agent.inbox, agent.pairs, agent.is_called, done_s = [], [], False, now_s
+        agent.inbox.clear()
+        agent.pairs.clear()
+        agent.is_called, done_s = False, now_s
         if program.is_periodic or executor.has_operations():
             self._executes += 1
             result = self.world.execute(agent.name, batch, now_s)
@@ -172,8 +173,8 @@ class VirtualNetwork:
                 self._call_when_free(agent)
         else:
             output = executor.skip()
-        for peer, outcomes in output.messages.items():
-            self._send(agent.name, self._agents[peer], outcomes, done_s)
+        if output.messages:
+            self._send(agent, output.messages, done_s)
         if self._on_output is not None:
             self._on_output(agent.name, output)
         if not program.is_periodic:
@@ -184,11 +185,13 @@ class VirtualNetwork:
         if (due_s := executor.due_s()) < agent.alarm_s or agent.period_s < agent.alarm_s:
             self._set_alarm(agent, max(now_s, min(due_s, agent.period_s)))
 
-    def _send(self, sender: str, peer: _Agent, outcomes: Outcomes, sent_s: float) -> None:
-        # A node that works by the period spends its reaction time within that.
-        due_s = sent_s + self._delay_s(sender, peer.name)
-        due_s += self._reaction_s if peer.executor.program.reserving else 1e-9
-        for extra_s in self._mishaps() if self._mishaps else (0.0,):
-            heapq.heappush(
-                self._events, (due_s + extra_s, next(self._order), peer, (sender, outcomes))
-            )
+    def _send(self, sender: _Agent, messages: Mapping[str, Outcomes], sent_s: float) -> None:
+        for name, outcomes in messages.items():
+            if name not in sender.delays_s:
+                sender.delays_s[name] = message_delay_s(self._topology, sender.name, name)
+            peer, due_s = self._agents[name], sent_s + sender.delays_s[name]
+            # A node that works by the period spends its reaction time within that.
+            due_s += self._reaction_s if peer.executor.program.reserving else 1e-9
+            for extra_s in self._mishaps() if self._mishaps else (0.0,):
+                event = due_s + extra_s, next(self._order), peer, (sender.name, outcomes)
+                heapq.heappush(self._events, event)
