@@ -83,7 +83,7 @@ class Applications(PairsServicer):
             self._readers += 1
             try:
                 record = self._records.by_request.get(request.request_id)
-                position = record.end if record else 0
+                position = record.pairs.end if record else 0
                 await context.send_initial_metadata(())
                 while (record := self._records.by_request.get(request.request_id)) is None:
                     await self._new_record.wait()
@@ -107,15 +107,14 @@ class Applications(PairsServicer):
         if asked.record and asked.record != record.id:
             raise ServiceError("DATA_LOSS", f"the agent of {self._node} restarted, and lost pairs")
         is_placed, has_begun = asked.HasField("start"), False
-        position = asked.start if is_placed else max(position, record.first)
+        position = asked.start if is_placed else max(position, record.pairs.first)
         self._check_kept(record, position, has_begun)
         yield pb.PairBatch(record=record.id, next=position)
         while True:
-            changed = record.changed
             if not (is_placed or has_begun):
-                position = max(position, record.first)
+                position = max(position, record.pairs.first)
             self._check_kept(record, position, has_begun)
-            if position < record.end:
+            if position < record.pairs.end:
                 batch = self._batch(record, position)
                 position, has_begun = batch.next, True
                 yield batch
@@ -124,26 +123,26 @@ class Applications(PairsServicer):
                 raise ServiceError(
                     "DATA_LOSS",
                     f"the request ended while {partner} was out of reach, so the ends may differ "
-                    f"in their last pairs; {self._node} has {record.end:,}",
+                    f"in their last pairs; {self._node} has {record.pairs.end:,}",
                 )
             elif record.account.is_final:
                 return
             else:
-                await changed.wait()
+                await record.wait_for_change()
 
     def _check_kept(self, record: Record, position: int, has_begun: bool) -> None:
-        if position < record.first:
+        if position < record.pairs.first:
             raise ServiceError(
                 "RESOURCE_EXHAUSTED" if has_begun else "OUT_OF_RANGE",
                 f"{self._node} no longer has pair {position:,}, but only those from "
-                f"{record.first:,} on: an agent keeps {KEPT_PAIRS:,} pairs, until "
+                f"{record.pairs.first:,} on: an agent keeps {KEPT_PAIRS:,} pairs, until "
                 f"{KEPT_S / 60:g} minutes after their request ends or until it restarts",
             )
 
     def _batch(self, record: Record, start: int) -> pb.PairBatch:
         batch, partner = pb.PairBatch(record=record.id), record.account.terms.partner
         add, now_s = batch.pairs.add, self._device_s()
-        rows = enumerate(record.rows(start, _PAIRS_PER_MESSAGE), start)
+        rows = enumerate(record.pairs.rows(start, _PAIRS_PER_MESSAGE), start)
         for index, (pair, fidelity, qubit, born_s, basis, outcome) in rows:
             entry = add(id=pair, fidelity=fidelity, partner=partner, index=index)
             if basis < 0:

@@ -3,12 +3,10 @@
 import asyncio
 import math
 import secrets
-import struct
-from collections.abc import Iterator
-from typing import Any
 
 from ebitflow_agent.executor.account import Account
 from ebitflow_agent.executor.accounts import Delivery
+from ebitflow_agent.runtime.packed import PackedPairs
 
 KEPT_PAIRS = 500_000
 """For all requests together. The one that has the most loses its oldest first."""
@@ -16,43 +14,30 @@ KEPT_S = 600.0
 """After a request's last pair."""
 KEPT_ENDED = 2048
 
-_ROW = struct.Struct("<Qdqdbb")
-"""Id, fidelity, qubit, birth, basis or -1, and outcome."""
-
 
 class Record:
     def __init__(self, account: Account) -> None:
         self.account = account
-        self.first = self.end = account.pairs
-        """It holds the pairs with the numbers from `first` to before `end`."""
+        self.pairs = PackedPairs(account.pairs)
         self.id = secrets.token_hex(8)
         self.ended_s = math.inf
-        self.changed = asyncio.Event()
-        """Set and replaced at each change."""
-        self._rows = bytearray()
+        self._changed: asyncio.Event | None = None
 
-    def extend(self, delivery: Delivery) -> None:
-        self.account = delivery.account
-        if delivery.first != self.end:
-            self._rows.clear()
-            self.first = delivery.first
-        for pair, fidelity, _, qubit, born_s, basis, outcome in delivery.halves:
-            basis = -1 if basis is None else basis
-            self._rows += _ROW.pack(pair, fidelity, qubit, born_s, basis, outcome)
-        self.end = delivery.first + len(delivery.halves)
+    def take(self, delivery: Delivery, now_s: float) -> None:
+        self.account, is_apart = delivery.account, delivery.first != self.pairs.end
+        if is_apart:
+            self.pairs = PackedPairs(delivery.first)
+        self.pairs.extend(delivery.halves)
+        if has_ended := self.account.is_final and self.ended_s == math.inf:
+            self.ended_s = now_s
+            self.pairs.close_block()
+        if self._changed is not None and (is_apart or has_ended or delivery.halves):
+            self._changed.set()
+            self._changed = None
 
-    def keep_last(self, count: int) -> None:
-        if (surplus := self.end - self.first - count) > 0:
-            del self._rows[: surplus * _ROW.size]
-            self.first += surplus
-
-    def rows(self, start: int, most: int) -> Iterator[tuple[Any, ...]]:
-        offset = (start - self.first) * _ROW.size
-        return _ROW.iter_unpack(self._rows[offset : offset + most * _ROW.size])
-
-    def announce(self) -> None:
-        self.changed.set()
-        self.changed = asyncio.Event()
+    async def wait_for_change(self) -> None:
+        self._changed = self._changed or asyncio.Event()
+        await self._changed.wait()
 
 
 class Records:
@@ -64,13 +49,7 @@ class Records:
         key = delivery.account.terms.request
         if (record := self.by_request.get(key)) is None:
             record = self.by_request[key] = Record(delivery.account)
-        has_ended = delivery.account.is_final and record.ended_s == math.inf
-        has_news = has_ended or bool(delivery.halves) or delivery.first != record.end
-        record.extend(delivery)
-        if has_ended:
-            record.ended_s = now_s
-        if has_news:
-            record.announce()
+        record.take(delivery, now_s)
         self._added += len(delivery.halves)
         if self._added > KEPT_PAIRS // 50:
             self._added = 0
@@ -78,17 +57,16 @@ class Records:
         return record
 
     def _make_room(self) -> None:
-        records = sorted(self.by_request.values(), key=lambda record: record.end - record.first)
-        room = KEPT_PAIRS
-        for served, record in enumerate(records):
-            record.keep_last(room // (len(records) - served))
-            room -= record.end - record.first
+        kept, room = [record.pairs for record in self.by_request.values()], KEPT_PAIRS
+        for served, pairs in enumerate(sorted(kept, key=lambda pairs: pairs.end - pairs.first)):
+            pairs.keep_last(room // (len(kept) - served))
+            room -= pairs.end - pairs.first
 
     def forget_old(self, now_s: float) -> None:
         """What is left of an ended request is its count, to tell a reader what it missed."""
         ended = sorted((r.ended_s, key) for key, r in self.by_request.items() if r.ended_s <= now_s)
         for ended_s, key in ended:
             if ended_s + KEPT_S <= now_s:
-                self.by_request[key].keep_last(0)
+                self.by_request[key].pairs.keep_last(0)
         for _, key in ended[:-KEPT_ENDED]:
             del self.by_request[key]
