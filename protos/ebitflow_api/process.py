@@ -9,7 +9,7 @@ import resource
 import signal
 import sys
 import threading
-from collections.abc import Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, Protocol, runtime_checkable
 
@@ -87,7 +87,9 @@ def _give_up_stopping() -> None:
 
 
 def serve(
-    service: AbstractAsyncContextManager[Service], *beside: Coroutine[Any, Any, object]
+    service: AbstractAsyncContextManager[Service],
+    *beside: Coroutine[Any, Any, object],
+    make_loop: Callable[[], asyncio.AbstractEventLoop] | None = None,
 ) -> None:
     """Run `service`, and other work beside it, until SIGTERM or SIGINT.
 
@@ -130,6 +132,7 @@ def serve(
 
     configure_logs()
     allow_many_files()
-    asyncio.run(run())
+    with asyncio.Runner(loop_factory=make_loop) as runner:
+        runner.run(run())
     # The loop has put back the handlers that kill, and the interpreter takes a while to end.
     signals.guard_start()

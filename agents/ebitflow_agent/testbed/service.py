@@ -33,7 +33,7 @@ _LONGEST_TIMER_S = 0.25
 _LONGEST_CATCH_UP_S = 0.005
 """A physical layer that takes longer holds the clock back, or it would lag ever further."""
 _SHORTEST_SLEEP_S = 5e-4
-"""The event loop's timers round up to milliseconds, so shorter waits are not slept."""
+"""Shorter waits are not slept, since the usual event loop would make a millisecond of each."""
 
 
 class _Watcher:

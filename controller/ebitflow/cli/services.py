@@ -146,6 +146,7 @@ def testbed(
 ) -> None:
     """Run the emulated physical layer."""
     from ebitflow.simulation.hardware import network_spec, physical_layer
+    from ebitflow_agent.testbed.event_loop import punctual_loop
     from ebitflow_agent.testbed.service import run_testbed
     from ebitflow_api import revocations
     from ebitflow_api.process import serve
@@ -164,6 +165,7 @@ def testbed(
             world=world,
         ),
         revocations.follow(controller, credentials),
+        make_loop=punctual_loop,
     )
 
 
