@@ -89,3 +89,15 @@ def test_the_three_errors_are_estimated_apart_and_net_of_readout(estimator, rng)
     assert estimator.link.state == pytest.approx((0.88, 0.01, 0.03, 0.08), abs=0.012)
     feed(estimator, rng, 300)
     assert estimator.link.fidelity == pytest.approx(0.98, abs=0.005)
+
+
+def test_a_link_that_has_recovered_soon_has_the_topologys_errors_again():
+    link = network("AB", rate_hz=2000).links["A-B"]
+    for seed in range(200):
+        rng, estimator = np.random.default_rng(seed), LinkEstimator(link, (Hardware(eta=ETA),) * 2)
+        feed(estimator, rng, 20)
+        while estimator.link.state == link.state:
+            feed(estimator, rng, 1, errors=(0.05,) * 3)
+        feed(estimator, rng, 2, errors=(0.05,) * 3)
+        feed(estimator, rng, 60)
+        assert estimator.link.state == link.state, seed

@@ -38,6 +38,8 @@ class Tracker(ABC, Generic[_Belief]):
         self._enough = enough
         self._sums: deque[Counts] = deque([(0.0,) * width], maxlen=_WINDOWS[-1] + 1)
         self._refit_at = 0.0
+        self._against_prior = 0.0
+        """How many events it took to give up the prior."""
         self.forget()
 
     @abstractmethod
@@ -52,7 +54,8 @@ class Tracker(ABC, Generic[_Belief]):
 
     def forget(self) -> None:
         """Test and fit only what comes from now on."""
-        self._start, self._reports = self._sums[-1], 0
+        self._start = self._fitted = self._sums[-1]
+        self._reports = 0
 
     def add(self, counts: Counts) -> None:
         self._sums.append(added(self._sums[-1], counts))
@@ -67,9 +70,12 @@ class Tracker(ABC, Generic[_Belief]):
         counts = self._since(self._start)
         # The first fit after a change rests on few counts, so it is redone as they double.
         is_due = self.belief != self.prior and self.events(counts) >= self._refit_at
+        # Older counts may hold the end of a fault, which would speak against the prior for long.
+        if is_due and self._restores_prior(newer := self._since(self._fitted)):
+            self._start, counts = self._fitted, newer
         if is_due or self.deviance(counts, self.belief) > _REJECTED:
             self._refit(counts)
-            self._refit_at = 2 * self.support
+            self._refit_at, self._fitted = 2 * self.support, self._sums[-1]
 
     def reject(self, counts: Counts) -> None:
         """These counts may straddle the change, so later fits use only what comes after them."""
@@ -80,11 +86,18 @@ class Tracker(ABC, Generic[_Belief]):
     def _since(self, start: Counts) -> Counts:
         return [a - b for a, b in zip(self._sums[-1], start, strict=True)]
 
+    def _suits_prior(self, counts: Counts) -> bool:
+        most = min(_CONSISTENT, self.deviance(counts, self.belief) + 1)
+        return self.deviance(counts, self.prior) < most
+
+    def _restores_prior(self, counts: Counts) -> bool:
+        return self.events(counts) >= self._against_prior and self._suits_prior(counts)
+
     def _refit(self, counts: Counts) -> None:
         self.support, fits = self.events(counts), self.fits(counts)
-        if self.deviance(counts, self.prior) < min(
-            _CONSISTENT, self.deviance(counts, self.belief) + 1
-        ):
+        if self.belief == self.prior:
+            self._against_prior = self.support
+        if self._suits_prior(counts):
             self.belief = self.prior
         else:
             suited = (fit for fit in fits if self.deviance(counts, fit) < _CONSISTENT)
