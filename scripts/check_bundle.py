@@ -23,7 +23,7 @@ from containers import compose_services, start, unit_service
 
 from ebitflow import Client, ServiceError
 from ebitflow.demo.processes import EBITFLOW
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service.identity import Credentials
 
 LINKS = [{"a": "A", "b": "B", "rate_hz": 300}]
 MQTT_CONNECT, MQTT_ACCEPTED = b"\x10\x0d\0\4MQTT\4\2\0\0\0\1x", b"\x20\2\0\0"

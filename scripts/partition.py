@@ -18,7 +18,7 @@ from ebitflow import AsyncClient
 from ebitflow.demo.processes import EBITFLOW, Child, stop
 from ebitflow.deployment.certificates import secure_network
 from ebitflow_agent.testbed.remote import RemoteTestbed
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service.identity import Credentials
 
 HOSTS = ["controller", "broker", "testbed", "A", "B", "C"]
 IP = {host: f"10.77.0.{number}" for number, host in enumerate(HOSTS, 2)}

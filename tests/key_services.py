@@ -12,7 +12,7 @@ from ebitflow import NotFoundError
 from ebitflow.demo.keys import free_ports
 from ebitflow.keys.config import Config, Settings, read_saes
 from ebitflow.keys.service import run_key_service
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service.identity import Credentials
 
 SMALL = Settings(block_pairs=16_000, max_keys=8)
 

@@ -1,6 +1,6 @@
 import sys
 
-from ebitflow_api import signals
+from ebitflow_api.service import signals
 
 _SERVICES = ("agent", "broker", "controller", "keys", "testbed")
 

@@ -13,7 +13,7 @@ from ebitflow.planner.schedules.wiring import Wiring
 from ebitflow.simulation.hardware import network_spec
 from ebitflow_agent.executor.machine import Executor
 from ebitflow_agent.testbed.world import World
-from ebitflow_api.schedule import Terms
+from ebitflow_api.messages.schedule import Terms
 from networks import network
 
 TICK_S, STALL_S = 0.02, 2.0

@@ -10,7 +10,7 @@ import pytest
 from ebitflow_agent.drivers import SWAP_FAILED, Batch, Gate, Handover
 from ebitflow_agent.testbed.spec import LinkSpec, NetworkSpec, NodeSpec
 from ebitflow_agent.testbed.world import World
-from ebitflow_api.audit import delivered
+from ebitflow_api.messages.audit import delivered
 
 DENSITY_MATRICES = json.loads((Path(__file__).parents[1] / "data/operations.json").read_text())
 PAIRS = 10_000

@@ -2,7 +2,7 @@ import pytest
 
 from ebitflow.deployment.certificates import issue
 from ebitflow.keys import leader
-from ebitflow_api.identity import Identity
+from ebitflow_api.service.identity import Identity
 
 
 @pytest.fixture(scope="session")

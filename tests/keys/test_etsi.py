@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ebitflow.deployment.certificates import issue
-from ebitflow_api.identity import Identity
+from ebitflow_api.service.identity import Identity
 from key_services import key_services
 
 UNKNOWN = str(uuid.UUID(int=0))

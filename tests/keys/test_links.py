@@ -13,7 +13,7 @@ from ebitflow.deployment.certificates import revoke
 from ebitflow.keys import leader
 from ebitflow.keys import messages as m
 from ebitflow.keys.peer import RemotePeer
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service.identity import Credentials
 from key_services import SMALL, SeededNetwork, eventually, key_services
 
 

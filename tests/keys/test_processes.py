@@ -13,7 +13,7 @@ from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.keys import KeyOptions, KeyServices
 from ebitflow.deployment.certificates import secure_network
 from ebitflow.keys.config import Settings
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service.identity import Credentials
 from networks import document
 from running import Lab, until
 

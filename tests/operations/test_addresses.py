@@ -14,10 +14,10 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from ebitflow import InputError
 from ebitflow.demo.processes import Child, stop
 from ebitflow.deployment.certificates import secure_network
-from ebitflow_api import rpc
-from ebitflow_api import web as http
-from ebitflow_api.address import join, split
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import rpc
+from ebitflow_api.service import web as http
+from ebitflow_api.service.address import join, split
+from ebitflow_api.service.identity import Credentials, Identity
 
 
 def has_ipv6():

@@ -47,7 +47,7 @@ async def test_a_reload_that_hangs_holds_up_no_request_and_ends(without_workers,
 def test_a_service_that_cannot_stop_is_ended():
     script = """
 import asyncio, contextlib, types
-from ebitflow_api import process
+from ebitflow_api.service import process
 
 @contextlib.asynccontextmanager
 async def stubborn():

@@ -10,7 +10,7 @@ from ebitflow.daemon.core.state import Clock, Core, Saved
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.searches import OuterLoop
 from ebitflow.daemon.shell.shared import SharedState
-from ebitflow_api import tasks
+from ebitflow_api.service import tasks
 from ebitflow_api.v1.control_pb2 import Hello
 from networks import network
 

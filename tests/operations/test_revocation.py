@@ -15,9 +15,9 @@ from ebitflow import InputError, NotFoundError, ServiceError
 from ebitflow.demo.mosquitto import run_mosquitto
 from ebitflow.deployment import authority
 from ebitflow.deployment.certificates import issue, renew, revoke, secure_network
-from ebitflow_api import mqtt, revocations, rpc, tasks
-from ebitflow_api import web as http
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import mqtt, revocations, rpc, tasks
+from ebitflow_api.service import web as http
+from ebitflow_api.service.identity import Credentials, Identity
 from running import ebitflow, needs_mosquitto
 
 LOST, OTHER = Identity.of("client", "lost"), Identity.of("client", "other")

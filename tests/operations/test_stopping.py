@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from ebitflow.demo.mosquitto import run_mosquitto
-from ebitflow_api import mqtt, tasks
+from ebitflow_api.service import mqtt, tasks
 from running import needs_mosquitto
 
 

@@ -6,10 +6,10 @@ import sys
 import pytest
 
 from ebitflow.research.bench.closed_loop import ClosedLoop
-from ebitflow_agent.executor.account import Half
-from ebitflow_agent.executor.agreement import FirstEnd, SecondEnd
-from ebitflow_agent.executor.outcomes import Statement
-from ebitflow_api.schedule import Terms
+from ebitflow_agent.executor.delivery.account import Half
+from ebitflow_agent.executor.delivery.agreement import FirstEnd, SecondEnd
+from ebitflow_agent.executor.state.outcomes import Statement
+from ebitflow_api.messages.schedule import Terms
 from networks import network
 
 SQUARE = network("AB BD AC CD", rate_hz=300)

@@ -3,7 +3,7 @@ import tracemalloc
 
 import pytest
 
-from ebitflow_agent.executor.account import Half
+from ebitflow_agent.executor.delivery.account import Half
 from ebitflow_agent.runtime.packed import PackedPairs
 
 

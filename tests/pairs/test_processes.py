@@ -18,8 +18,8 @@ from ebitflow.demo.processes import stop
 from ebitflow_agent.drivers import Driver, DriverConfig, Result
 from ebitflow_agent.runtime import rounds
 from ebitflow_agent.runtime.agent import AgentConfig, run_agents
-from ebitflow_api import tasks
-from ebitflow_api.address import split
+from ebitflow_api.service import tasks
+from ebitflow_api.service.address import split
 from ebitflow_api.v1.controller_pb2 import Terms
 from ebitflow_api.v1.controller_pb2_grpc import ControllerStub
 from ebitflow_api.v1.pairs_pb2 import StreamPairsRequest

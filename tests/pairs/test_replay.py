@@ -8,12 +8,12 @@ import pytest
 
 from ebitflow import ServiceError
 from ebitflow.client.pairs import PairReader
-from ebitflow_agent.executor.account import Account, Half
-from ebitflow_agent.executor.accounts import Delivery
+from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.accounts import Delivery
 from ebitflow_agent.runtime import records
 from ebitflow_agent.runtime.applications import Applications
-from ebitflow_api import rpc
-from ebitflow_api.schedule import TERMS, Terms
+from ebitflow_api.messages.schedule import TERMS, Terms
+from ebitflow_api.service import rpc
 from ebitflow_api.v1.pairs_pb2_grpc import add_PairsServicer_to_server
 
 

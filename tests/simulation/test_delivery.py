@@ -9,8 +9,8 @@ from ebitflow import load_topology
 from ebitflow.simulation.run import REQUEST
 from ebitflow_agent.drivers import Gate
 from ebitflow_agent.executor.machine import Executor
-from ebitflow_agent.executor.program import Program
-from ebitflow_api.schedule import Schedule, ScheduleError
+from ebitflow_agent.executor.state.program import Program
+from ebitflow_api.messages.schedule import Schedule, ScheduleError
 from networks import SHORT_CHAINS, case, network, random_document
 from virtual import Planned
 

@@ -18,7 +18,7 @@ from ebitflow import AsyncClient, Client, InputError, NotFoundError, ServiceErro
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.mosquitto import free_port, run_mosquitto
 from ebitflow.demo.processes import stop
-from ebitflow_api.address import split
+from ebitflow_api.service.address import split
 from ebitflow_api.v1.telemetry import report_topic
 from networks import network
 from running import (

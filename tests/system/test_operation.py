@@ -21,9 +21,9 @@ from ebitflow.daemon.shell.store import Store
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.mosquitto import run_mosquitto
 from ebitflow.deployment.certificates import secure_network
-from ebitflow_api import rpc
-from ebitflow_api.address import split
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import rpc
+from ebitflow_api.service.address import split
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import control_pb2, controller_pb2, telemetry
 from ebitflow_api.v1.control_pb2_grpc import ControlStub
 from ebitflow_api.v1.controller_pb2_grpc import ControllerStub

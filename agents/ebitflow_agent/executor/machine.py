@@ -7,16 +7,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ebitflow_agent.drivers import Batch, ReservedPair, Result
-from ebitflow_agent.executor.accounts import Accounts, Delivery
-from ebitflow_agent.executor.endpoint import Endpoint
-from ebitflow_agent.executor.flows import LiveStep
-from ebitflow_agent.executor.gauge import Gauge
-from ebitflow_agent.executor.links import Links
-from ebitflow_agent.executor.node import Node
-from ebitflow_agent.executor.outcomes import Outcomes
-from ebitflow_agent.executor.purifications import Purifications
-from ebitflow_agent.executor.reservations import Reservations
-from ebitflow_agent.executor.swaps import Swaps
+from ebitflow_agent.executor.delivery.accounts import Accounts, Delivery
+from ebitflow_agent.executor.delivery.endpoint import Endpoint
+from ebitflow_agent.executor.probes.gauge import Gauge
+from ebitflow_agent.executor.state.flows import LiveStep
+from ebitflow_agent.executor.state.node import Node
+from ebitflow_agent.executor.state.outcomes import Outcomes
+from ebitflow_agent.executor.steps.links import Links
+from ebitflow_agent.executor.steps.purifications import Purifications
+from ebitflow_agent.executor.steps.reservations import Reservations
+from ebitflow_agent.executor.steps.swaps import Swaps
 
 
 @dataclass(slots=True)

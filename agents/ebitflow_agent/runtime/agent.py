@@ -17,12 +17,12 @@ from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_agent.runtime.applications import Applications
 from ebitflow_agent.runtime.peers import Outbox
 from ebitflow_agent.runtime.rounds import Rounds
-from ebitflow_api import address as addresses
-from ebitflow_api import mqtt, rpc, tasks
-from ebitflow_api.backoff import Backoff
 from ebitflow_api.errors import InputError
-from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.schedule import RESERVATIONS, TERMS, Schedule, ScheduleError
+from ebitflow_api.messages.schedule import RESERVATIONS, TERMS, Schedule, ScheduleError
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service import mqtt, rpc, tasks
+from ebitflow_api.service.backoff import Backoff
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1 import telemetry
 from ebitflow_api.v1.control_pb2_grpc import ControlStub

@@ -9,12 +9,12 @@ from typing import Any
 import grpc
 
 from ebitflow_agent.drivers import Basis
-from ebitflow_agent.executor.accounts import Delivery
+from ebitflow_agent.executor.delivery.accounts import Delivery
 from ebitflow_agent.runtime.records import KEPT_PAIRS, KEPT_S, Record, Records
-from ebitflow_api import rpc
 from ebitflow_api.errors import InputError, ServiceError
-from ebitflow_api.identity import Identity
-from ebitflow_api.schedule import Terms
+from ebitflow_api.messages.schedule import Terms
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Identity
 from ebitflow_api.v1 import control_pb2
 from ebitflow_api.v1 import pairs_pb2 as pb
 from ebitflow_api.v1.pairs_pb2_grpc import PairsServicer

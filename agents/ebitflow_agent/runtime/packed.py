@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ebitflow_agent.executor.account import Half
+from ebitflow_agent.executor.delivery.account import Half
 
 _ROW = struct.Struct("<Qdqdbb")
 """Id, fidelity, qubit, birth, basis or -1, and outcome."""

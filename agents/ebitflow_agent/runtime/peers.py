@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import grpc
 
-from ebitflow_agent.executor.outcomes import Outcomes
-from ebitflow_api import rpc
-from ebitflow_api.backoff import Backoff
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_agent.executor.state.outcomes import Outcomes
+from ebitflow_api.service import rpc
+from ebitflow_api.service.backoff import Backoff
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import peer_pb2 as pb
 from ebitflow_api.v1.peer_pb2_grpc import PeerServicer, PeerStub
 

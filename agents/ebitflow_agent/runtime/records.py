@@ -4,8 +4,8 @@ import asyncio
 import math
 import secrets
 
-from ebitflow_agent.executor.account import Account
-from ebitflow_agent.executor.accounts import Delivery
+from ebitflow_agent.executor.delivery.account import Account
+from ebitflow_agent.executor.delivery.accounts import Delivery
 from ebitflow_agent.runtime.packed import PackedPairs
 
 KEPT_PAIRS = 500_000

@@ -12,8 +12,8 @@ import structlog
 from ebitflow_agent.drivers import Batch, DeviceError, Driver, ReservedPair, ReservingDriver, Result
 from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_agent.runtime.peers import Inbox
-from ebitflow_api import tasks
-from ebitflow_api.backoff import Backoff
+from ebitflow_api.service import tasks
+from ebitflow_api.service.backoff import Backoff
 
 _SLOW_CALL_S = 5.0
 

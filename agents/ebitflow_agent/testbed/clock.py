@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ebitflow_agent.testbed.spec import NetworkSpec
-from ebitflow_api.reaction import USUAL_REACTION_S
+from ebitflow_api.messages.reaction import USUAL_REACTION_S
 
 SLOWEST = 1e-4
 

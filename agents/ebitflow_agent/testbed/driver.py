@@ -16,10 +16,10 @@ from ebitflow_agent.drivers import (
     Result,
 )
 from ebitflow_agent.testbed import wire
-from ebitflow_api import rpc
-from ebitflow_api.address import TESTBED
 from ebitflow_api.errors import InputError
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import rpc
+from ebitflow_api.service.address import TESTBED
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import testbed_pb2 as pb
 from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub
 

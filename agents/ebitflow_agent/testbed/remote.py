@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from ebitflow_agent.testbed.ledger import Tallies, since
-from ebitflow_api import rpc
-from ebitflow_api.audit import Delivered, delivered
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.messages.audit import Delivered, delivered
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import testbed_pb2 as pb
 from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub
 

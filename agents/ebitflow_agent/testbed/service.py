@@ -18,10 +18,10 @@ from ebitflow_agent.testbed.clock import SLOWEST, Clock
 from ebitflow_agent.testbed.physics import PhysicalLayer
 from ebitflow_agent.testbed.spec import NetworkSpec
 from ebitflow_agent.testbed.world import World
-from ebitflow_api import mqtt, rpc
 from ebitflow_api.errors import InputError, unknown
-from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.tasks import running
+from ebitflow_api.service import mqtt, rpc
+from ebitflow_api.service.identity import Credentials, Identity
+from ebitflow_api.service.tasks import running
 from ebitflow_api.v1 import testbed_pb2 as pb
 from ebitflow_api.v1 import testbed_pb2_grpc
 from ebitflow_api.v1.telemetry import AUDIT_TOPIC, Audit, Tally

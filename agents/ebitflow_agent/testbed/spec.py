@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ebitflow_api.reaction import USUAL_REACTION_S
+from ebitflow_api.messages.reaction import USUAL_REACTION_S
 
 
 @dataclass(frozen=True)

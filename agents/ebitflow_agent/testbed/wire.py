@@ -11,7 +11,7 @@ from ebitflow_agent.drivers import (
     ReservedPair,
     Result,
 )
-from ebitflow_api.rows import flatten, unflatten
+from ebitflow_api.messages.rows import flatten, unflatten
 from ebitflow_api.v1 import testbed_pb2 as pb
 
 

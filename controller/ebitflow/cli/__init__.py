@@ -47,7 +47,7 @@ def _options(
 ) -> None:
     """A control plane for quantum repeater networks."""
     if end_with_stdin:
-        from ebitflow_api import process
+        from ebitflow_api.service import process
 
         process.end_with_stdin()
 

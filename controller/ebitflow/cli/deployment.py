@@ -40,7 +40,7 @@ def certs(
     """Create the CA and all certificates. Run it again to add nodes or users."""
     from ebitflow.deployment import certificates
     from ebitflow.reading.fields import name
-    from ebitflow_api.identity import Identity
+    from ebitflow_api.service.identity import Identity
 
     nodes = list(options.load(topology, None, 0, columns).nodes)
     users = [Identity.of("client", name(user, "--client")) for user in client or ()]

@@ -9,8 +9,8 @@ import typer
 from typer import Argument, Option
 
 from ebitflow.cli import options
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import InputError
+from ebitflow_api.service import address as addresses
 
 app = typer.Typer()
 
@@ -49,10 +49,10 @@ def keys(
     from ebitflow.keys.config import Config, Settings, read_peers, read_saes
     from ebitflow.keys.service import run_key_service
     from ebitflow.reading import fields
-    from ebitflow_api import revocations
-    from ebitflow_api.gate import read_certificate
-    from ebitflow_api.identity import Credentials, Identity
-    from ebitflow_api.process import serve
+    from ebitflow_api.service import revocations
+    from ebitflow_api.service.gate import read_certificate
+    from ebitflow_api.service.identity import Credentials, Identity
+    from ebitflow_api.service.process import serve
 
     node = fields.name(node, "NODE")
     peers = read_peers(node, peer)

@@ -7,8 +7,8 @@ import typer
 from typer import Argument
 
 from ebitflow.cli import options
-from ebitflow_api.address import CONTROLLER
 from ebitflow_api.errors import InputError, ServiceError
+from ebitflow_api.service.address import CONTROLLER
 
 app = typer.Typer()
 
@@ -24,7 +24,7 @@ def backup(
 
     from ebitflow.daemon.shell.store import read_backup
     from ebitflow.deployment.remote import fetch_backup
-    from ebitflow_api.files import replace_file
+    from ebitflow_api.service.files import replace_file
 
     if file.exists():
         raise InputError(f"{file}: the file exists; name a new one")
@@ -58,8 +58,8 @@ def revoke(
 
     from ebitflow.deployment import certificates
     from ebitflow.deployment.remote import send_revocations
-    from ebitflow_api.address import split
-    from ebitflow_api.identity import Credentials
+    from ebitflow_api.service.address import split
+    from ebitflow_api.service.identity import Credentials
 
     split(controller)
     revoked = certificates.revoke(folder, Path(identity).name)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 if TYPE_CHECKING:
     from ebitflow.topology.model import Topology
-    from ebitflow_api.identity import Credentials
+    from ebitflow_api.service.identity import Credentials
 
 TOPOLOGY_HELP = "A file, or topohub:NAME such as topohub:topozoo/Surfnet."
 
@@ -83,6 +83,6 @@ def load(
 
 
 def credentials(folder: Path | None) -> "Credentials | None":
-    from ebitflow_api.identity import Credentials
+    from ebitflow_api.service.identity import Credentials
 
     return Credentials(folder) if folder else None

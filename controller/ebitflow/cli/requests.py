@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from ebitflow.cli import options
-from ebitflow_api.address import CONTROLLER
+from ebitflow_api.service.address import CONTROLLER
 
 if TYPE_CHECKING:
     from ebitflow.client.blocking import Client
@@ -179,7 +179,7 @@ def stream_pairs(
 ) -> None:
     """Print a line of JSON for each of a request's pairs at one end, from the first to the last."""
     from ebitflow_api.errors import InputError
-    from ebitflow_api.schedule import TERMS
+    from ebitflow_api.messages.schedule import TERMS
 
     if new and start is not None:
         raise InputError("give --start or --new, and not both")

@@ -8,8 +8,8 @@ import typer
 from typer import Argument, Option
 
 from ebitflow.cli import options
-from ebitflow_api.address import BROKER, CONTROLLER, TESTBED
 from ebitflow_api.errors import InputError
+from ebitflow_api.service.address import BROKER, CONTROLLER, TESTBED
 
 app = typer.Typer()
 
@@ -62,7 +62,7 @@ def controller(
         print(f"The config is valid: {len(network.nodes)} nodes, {len(network.links)} links.")
         return
     from ebitflow.daemon.service import run_controller
-    from ebitflow_api.process import serve
+    from ebitflow_api.service.process import serve
 
     serve(run_controller(settings))
 
@@ -85,8 +85,8 @@ def agent(
     """Run a node's agent."""
     from ebitflow_agent.drivers._registry import make_driver
     from ebitflow_agent.runtime.agent import AgentConfig, run_agents
-    from ebitflow_api import revocations
-    from ebitflow_api.process import serve
+    from ebitflow_api.service import revocations
+    from ebitflow_api.service.process import serve
 
     if tls and len(nodes) > 1:
         raise InputError("a certificate is for one node; run one agent for each")
@@ -148,8 +148,8 @@ def testbed(
     from ebitflow.simulation.hardware import network_spec, physical_layer
     from ebitflow_agent.testbed.event_loop import punctual_loop
     from ebitflow_agent.testbed.service import run_testbed
-    from ebitflow_api import revocations
-    from ebitflow_api.process import serve
+    from ebitflow_api.service import revocations
+    from ebitflow_api.service.process import serve
 
     network = options.load(topology, profile, default_length_km, columns)
     spec, world = network_spec(network), physical_layer(network, backend, seed)
@@ -173,7 +173,7 @@ def testbed(
 def broker(listen: options.Listen = BROKER) -> None:
     """Run the embedded MQTT broker, on loopback only."""
     from ebitflow.demo.broker import run_broker
-    from ebitflow_api.process import serve
+    from ebitflow_api.service.process import serve
 
     serve(run_broker(listen))
 

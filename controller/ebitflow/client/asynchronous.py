@@ -15,11 +15,11 @@ from ebitflow.client.types import (
     network_status,
     request_status,
 )
-from ebitflow_api import address as addresses
-from ebitflow_api import rpc
 from ebitflow_api.errors import InputError
-from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.schedule import MEASURES
+from ebitflow_api.messages.schedule import MEASURES
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import controller_pb2 as pb
 from ebitflow_api.v1.controller_pb2_grpc import ControllerStub
 

@@ -9,8 +9,8 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from ebitflow.client.asynchronous import AsyncClient
 from ebitflow.client.types import Pair
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import ServiceError
+from ebitflow_api.service import address as addresses
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

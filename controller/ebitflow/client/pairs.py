@@ -8,11 +8,11 @@ from contextlib import aclosing, suppress
 from typing import Protocol
 
 from ebitflow.client.types import NetworkStatus, NodeStatus, Pair, RequestStatus, pairs_of
-from ebitflow_api import rpc
-from ebitflow_api.backoff import Backoff
 from ebitflow_api.errors import InputError, ServiceError
-from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.schedule import TERMS
+from ebitflow_api.messages.schedule import TERMS
+from ebitflow_api.service import rpc
+from ebitflow_api.service.backoff import Backoff
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import pairs_pb2 as pb
 from ebitflow_api.v1.pairs_pb2_grpc import PairsStub
 

@@ -15,9 +15,9 @@ from ebitflow.reading.documents import parse_document
 from ebitflow.reading.fields import Range, fault
 from ebitflow.reading.text import read_text
 from ebitflow.topology.readers.columns import parse_columns
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import InputError, unknown
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service.identity import Credentials
 
 FORMAT_VERSION = 1
 _PREFIX = "EBITFLOW_"

@@ -22,9 +22,9 @@ from ebitflow.daemon.shell.searches import OuterLoop
 from ebitflow.daemon.shell.shared import SharedState
 from ebitflow.daemon.shell.store import Store
 from ebitflow.daemon.shell.threads import SerialThread
-from ebitflow_api import mqtt, revocations, rpc, tasks
 from ebitflow_api.errors import InputError
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service import mqtt, revocations, rpc, tasks
+from ebitflow_api.service.identity import Credentials
 from ebitflow_api.v1.control_pb2_grpc import add_ControlServicer_to_server
 from ebitflow_api.v1.controller_pb2_grpc import add_ControllerServicer_to_server
 from ebitflow_api.v1.operations_pb2_grpc import add_OperationsServicer_to_server

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
 
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import InputError
+from ebitflow_api.service import address as addresses
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Self
 from ebitflow.demo.processes import EBITFLOW, Child, stop
 from ebitflow.topology.model import Topology
 from ebitflow.topology.native import write_native
-from ebitflow_api.identity import Identity
 from ebitflow_api.names import token
+from ebitflow_api.service.identity import Identity
 
 _FREE_PORT = "127.0.0.1:0"
 

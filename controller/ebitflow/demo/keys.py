@@ -17,7 +17,7 @@ from ebitflow.deployment.certificates import issue
 from ebitflow.keys.config import Settings
 from ebitflow.keys.messages import BlockReport
 from ebitflow.topology.model import Ends
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service.identity import Credentials, Identity
 
 _POLL_S = 0.25
 _CHOOSING_S = 30.0

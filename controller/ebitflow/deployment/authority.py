@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKey
 from cryptography.x509.oid import NameOID
 
 from ebitflow_api.errors import InputError
-from ebitflow_api.files import replace_file
-from ebitflow_api.gate import read_lists
+from ebitflow_api.service.files import replace_file
+from ebitflow_api.service.gate import read_lists
 
 AUTHORITY_DAYS, CERTIFICATE_DAYS = 3650, 730
 PEM = serialization.Encoding.PEM

@@ -12,10 +12,10 @@ import yaml
 from ebitflow.deployment.certificates import SERVICE_ROLES, key_identities, secure_network
 from ebitflow.topology.model import Topology
 from ebitflow.topology.native import write_native
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import InputError
-from ebitflow_api.identity import Identity, Role
 from ebitflow_api.names import token
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service.identity import Identity, Role
 
 _CONFIGS = ("controller.yaml", "mosquitto.conf", "mosquitto.sh", "prometheus.yml", "alerts.yml")
 _LOOPBACK = "127.0.0.1"

@@ -9,8 +9,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ebitflow.deployment.authority import PEM, Authority, new_key, read_certificate, write_key
 from ebitflow_api.errors import InputError, unknown
-from ebitflow_api.files import give_like, replace_file
-from ebitflow_api.identity import Identity
+from ebitflow_api.service.files import give_like, replace_file
+from ebitflow_api.service.identity import Identity
 from ebitflow_api.v1 import telemetry
 
 _WEB_SERVERS = ("broker", "controller", "keys")

@@ -4,8 +4,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
-from ebitflow_api import rpc
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import operations_pb2 as pb
 from ebitflow_api.v1.operations_pb2_grpc import OperationsStub
 

@@ -7,9 +7,9 @@ from typing import Self
 from ebitflow import InputError
 from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import unknown
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service.identity import Credentials, Identity
 
 KEY_BITS = 256
 """The size of a key if none is asked for, and the unit in which the store is counted."""

@@ -19,7 +19,7 @@ from ebitflow.keys.store import HeldKeys, Key
 from ebitflow.reading import fields
 from ebitflow.reading.documents import parse_document
 from ebitflow.reading.fields import Range
-from ebitflow_api.identity import Identity
+from ebitflow_api.service.identity import Identity
 
 MAX_KEYS_PER_REQUEST = 128
 MIN_KEY_BITS, MAX_KEY_BITS = 64, 8192

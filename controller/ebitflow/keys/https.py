@@ -4,7 +4,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from ebitflow import InputError, ServiceError
-from ebitflow_api import web as http
+from ebitflow_api.service import web as http
 
 
 def caller(request: web.Request) -> str:

@@ -13,7 +13,7 @@ from ebitflow.keys.distillation import Distillation, Measured
 from ebitflow.keys.link import KeyLink
 from ebitflow.keys.network import Offer, Requests, read_block
 from ebitflow.keys.store import HeldKeys
-from ebitflow_api.tasks import running, wait
+from ebitflow_api.service.tasks import running, wait
 
 PERIOD_S = 1.0
 """Between heartbeats, and before another try."""

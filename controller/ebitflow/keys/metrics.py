@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from ebitflow.keys.https import caller, unauthorized
 from ebitflow.keys.link import KeyLink
 from ebitflow.keys.store import HeldKeys
-from ebitflow_api.identity import Identity
+from ebitflow_api.service.identity import Identity
 
 
 def _rate_bps(link: KeyLink) -> float:

@@ -14,7 +14,7 @@ from ebitflow import InputError, ServiceError
 from ebitflow.keys import messages as m
 from ebitflow.keys.https import caller, read_body, unauthorized
 from ebitflow.keys.link import KeyLink
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service.identity import Credentials, Identity
 
 _PATH = "/peer/v1/"
 _MAX_MESSAGE_BYTES = 32 * 2**20

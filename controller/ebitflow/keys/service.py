@@ -17,8 +17,8 @@ from ebitflow.keys.link import KeyLink
 from ebitflow.keys.metrics import Metrics
 from ebitflow.keys.peer import RemotePeer, peer_routes, peer_session
 from ebitflow.keys.store import HeldKeys
-from ebitflow_api import web as http
-from ebitflow_api.tasks import running
+from ebitflow_api.service import web as http
+from ebitflow_api.service.tasks import running
 
 
 @dataclass(frozen=True)

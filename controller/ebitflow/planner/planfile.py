@@ -24,7 +24,7 @@ from ebitflow.reading.fields import FRACTION, Range, fault
 from ebitflow.reading.text import read_text
 from ebitflow.topology.model import Topology, ordered
 from ebitflow_api.errors import unknown
-from ebitflow_api.schedule import Op
+from ebitflow_api.messages.schedule import Op
 
 MAX_DEPTH = 200
 

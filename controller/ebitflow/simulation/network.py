@@ -13,9 +13,9 @@ from ebitflow.simulation.hardware import physical_layer
 from ebitflow.topology.model import Topology
 from ebitflow_agent.drivers import ReservedPair
 from ebitflow_agent.executor.machine import Executor, Output
-from ebitflow_agent.executor.outcomes import Outcomes
+from ebitflow_agent.executor.state.outcomes import Outcomes
 from ebitflow_agent.testbed.remote import Reading
-from ebitflow_api.schedule import Schedule
+from ebitflow_api.messages.schedule import Schedule
 
 _OBJECTS_PER_COLLECTION = 200_000
 

@@ -22,8 +22,8 @@ from ebitflow.simulation.hardware import physical_layer
 from ebitflow.simulation.network import VirtualNetwork
 from ebitflow.topology.model import Topology
 from ebitflow_agent.testbed.ledger import Tallies, since
-from ebitflow_api.audit import bits_error, delivered
 from ebitflow_api.errors import InputError
+from ebitflow_api.messages.audit import bits_error, delivered
 
 REQUEST = "plan"
 DEFAULT_PAIRS = 5000

@@ -17,8 +17,8 @@ from ebitflow.daemon.core.state import Clock, Core
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.store import Store
 from ebitflow.planner.model.goal import Search
-from ebitflow_agent.executor.program import Program
-from ebitflow_api.schedule import Schedule
+from ebitflow_agent.executor.state.program import Program
+from ebitflow_api.messages.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import LinkReport, Report
 from networks import random_document

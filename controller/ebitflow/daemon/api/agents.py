@@ -10,10 +10,10 @@ from ebitflow.daemon.shell.mailbox import Mailbox
 from ebitflow.daemon.shell.shared import SharedState
 from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
-from ebitflow_api import address as addresses
-from ebitflow_api import rpc
 from ebitflow_api.errors import InputError, ServiceError, unknown
-from ebitflow_api.identity import Identity
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Identity
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.control_pb2_grpc import ControlServicer
 

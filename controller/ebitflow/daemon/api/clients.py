@@ -13,9 +13,9 @@ from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.commands import Commands
 from ebitflow.daemon.shell.shared import SharedState
 from ebitflow.daemon.shell.status import network_status, request_status
-from ebitflow_api import rpc
 from ebitflow_api.errors import InputError, ServiceError
-from ebitflow_api.identity import Identity
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Identity
 from ebitflow_api.v1 import controller_pb2 as pb
 from ebitflow_api.v1.controller_pb2_grpc import ControllerServicer
 

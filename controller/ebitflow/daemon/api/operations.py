@@ -8,9 +8,9 @@ from typing import Any
 import grpc
 
 from ebitflow.daemon.shell.commands import Commands
-from ebitflow_api import rpc
 from ebitflow_api.errors import ServiceError
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import rpc
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import operations_pb2 as pb
 from ebitflow_api.v1.operations_pb2_grpc import OperationsServicer
 

@@ -14,11 +14,11 @@ from ebitflow.daemon.api.dashboard.routes import Dashboard
 from ebitflow.daemon.api.metrics import Snapshot
 from ebitflow.daemon.shell.shared import SharedState
 from ebitflow.daemon.shell.status import network_status, request_status
-from ebitflow_api import address as addresses
-from ebitflow_api import web as http
 from ebitflow_api.errors import InputError
-from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.tasks import running
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service import web as http
+from ebitflow_api.service.identity import Credentials, Identity
+from ebitflow_api.service.tasks import running
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",

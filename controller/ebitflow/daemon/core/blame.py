@@ -17,7 +17,7 @@ from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.steps import Step, walk
 from ebitflow.topology.model import Link, Topology
-from ebitflow_api.probes import Counts, mismatch_rate
+from ebitflow_api.messages.probes import Counts, mismatch_rate
 from ebitflow_api.v1 import control_pb2 as pb
 
 _REVIEW_PERIOD_S = 1.0

@@ -8,7 +8,7 @@ from ebitflow.physics.hardware import Hardware
 from ebitflow.physics.operations import sharpness
 from ebitflow.physics.states import State, werner
 from ebitflow.topology.model import Link
-from ebitflow_api.probes import CERTAIN, Counts, Suspicion, mismatch_rate
+from ebitflow_api.messages.probes import CERTAIN, Counts, Suspicion, mismatch_rate
 from ebitflow_api.v1.telemetry import LinkReport
 
 _RATE_NOISE = 0.01

@@ -13,7 +13,7 @@ from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import Mix, Share, capped, within_limits
 from ebitflow.planner.sharing.packing import within_memories
-from ebitflow_api import schedule as api
+from ebitflow_api.messages import schedule as api
 from ebitflow_api.v1 import control_pb2 as pb
 
 

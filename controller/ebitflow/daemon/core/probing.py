@@ -4,8 +4,8 @@ from collections import deque
 from typing import NamedTuple
 
 from ebitflow.daemon.core.estimator import doubt_after
-from ebitflow_api import probes
-from ebitflow_api.probes import NO_COUNTS, Counts, Estimate
+from ebitflow_api.messages import probes
+from ebitflow_api.messages.probes import NO_COUNTS, Counts, Estimate
 from ebitflow_api.v1 import control_pb2 as pb
 
 _FEWEST = 30

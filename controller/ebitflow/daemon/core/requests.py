@@ -11,9 +11,9 @@ from ebitflow.daemon.core.terms import Terms
 from ebitflow.planner.model.resources import Mix, total
 from ebitflow.planner.model.steps import Step
 from ebitflow.planner.sharing.allocation import meets
-from ebitflow_api import schedule as api
-from ebitflow_api.audit import delivered
 from ebitflow_api.errors import NotFoundError, ServiceError
+from ebitflow_api.messages import schedule as api
+from ebitflow_api.messages.audit import delivered
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import Audit, Tally
 

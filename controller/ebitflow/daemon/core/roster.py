@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ebitflow_api.schedule import RESERVATIONS, TERMS
+from ebitflow_api.messages.schedule import RESERVATIONS, TERMS
 
 _MISSED_HEARTBEATS = 3
 _FIRST_SUSPENSION_S = 5.0

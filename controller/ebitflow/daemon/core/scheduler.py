@@ -14,7 +14,7 @@ from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries
 from ebitflow.planner.schedules.probes import LinkProbe, probe_rate_hz
 from ebitflow.planner.schedules.wiring import Wiring, batched_deliveries
 from ebitflow.topology.model import Topology
-from ebitflow_api.schedule import Schedule
+from ebitflow_api.messages.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 
 _KEPT_PLANS, _KEPT_FLOWS = 32, 20_000

@@ -19,7 +19,7 @@ from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.resources import raw_rates_hz
 from ebitflow.tables import figure
 from ebitflow.topology.model import Topology
-from ebitflow_api import schedule as api
+from ebitflow_api.messages import schedule as api
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import Report
 

@@ -9,8 +9,8 @@ from ebitflow.planner.model.goal import Goal, Unit
 from ebitflow.reading import fields
 from ebitflow.reading.fields import FRACTION, Range
 from ebitflow.topology.model import Topology
-from ebitflow_api import schedule as api
 from ebitflow_api.errors import InputError
+from ebitflow_api.messages import schedule as api
 from ebitflow_api.v1 import controller_pb2 as pb
 
 _UNITS: dict[int, Unit] = {pb.UNIT_BITS: "bits", pb.UNIT_PAIRS: "pairs"}

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from typing import Generic, TypeVar
 
-from ebitflow_api.probes import Counts, added
+from ebitflow_api.messages.probes import Counts, added
 
 _Belief = TypeVar("_Belief")
 

@@ -15,7 +15,7 @@ from ebitflow.planner.model.goal import Search
 from ebitflow.planner.strategies import first_search, warm_up
 from ebitflow.workers import Workers
 from ebitflow.workers.errors import OverdueError
-from ebitflow_api import tasks
+from ebitflow_api.service import tasks
 
 _NICENESS = 10
 _GRACE_S = 25.0

@@ -16,7 +16,7 @@ from itertools import count
 from pathlib import Path
 
 from ebitflow_api.errors import InputError
-from ebitflow_api.files import give_like, replace_file
+from ebitflow_api.service.files import give_like, replace_file
 
 _JOURNAL_MODE = slice(18, 20)
 _WAL_MODE, _PLAIN_MODE = b"\x02\x02", b"\x01\x01"

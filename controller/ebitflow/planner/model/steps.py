@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ebitflow.physics.states import NO_ROTATION
 from ebitflow.topology.model import Ends, Link, ordered
-from ebitflow_api.schedule import Op
+from ebitflow_api.messages.schedule import Op
 
 UNROTATED = (NO_ROTATION, NO_ROTATION)
 

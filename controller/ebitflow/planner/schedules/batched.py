@@ -7,7 +7,7 @@ from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.steps import Step
 from ebitflow.planner.schedules.flows import age_limits_s, credits_of, edges_of, flow_id_of
-from ebitflow_api import schedule as api
+from ebitflow_api.messages import schedule as api
 
 Deliveries = tuple[tuple[Step, float], ...]
 """Protocols, each with its pairs per second."""

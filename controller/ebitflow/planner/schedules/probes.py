@@ -7,7 +7,7 @@ from ebitflow.planner.model.steps import generate
 from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.planner.schedules.reserved import max_age_s
 from ebitflow.topology.model import Link, Topology
-from ebitflow_api import schedule as api
+from ebitflow_api.messages import schedule as api
 
 IDLE_TICKS = 8
 """A node that only probes has a round once in this many periods."""

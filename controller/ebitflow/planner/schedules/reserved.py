@@ -9,7 +9,7 @@ from ebitflow.planner.model.resources import Share
 from ebitflow.planner.model.steps import SizedStep, Step, content_id, walk
 from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.topology.model import Topology
-from ebitflow_api import schedule as api
+from ebitflow_api.messages import schedule as api
 
 
 class Part(NamedTuple):

@@ -11,7 +11,7 @@ from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.planner.schedules.probes import IDLE_TICKS, LinkProbe
 from ebitflow.planner.schedules.reserved import Layout
 from ebitflow.topology.model import Topology
-from ebitflow_api import schedule as api
+from ebitflow_api.messages import schedule as api
 
 _PAIRS_PER_WINDOW = 10
 """Ends that measure at once take probes in windows, which must be long beside a pair's waits."""

@@ -11,7 +11,7 @@ from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.steps import Step, generate, join
 from ebitflow.planner.search.kernels.arrays import GENERATE, SWAP, Floats, Ints, Line
 from ebitflow.topology.model import Link
-from ebitflow_api.schedule import Op
+from ebitflow_api.messages.schedule import Op
 
 _Result = TypeVar("_Result")
 _QUICK_NODES = 24

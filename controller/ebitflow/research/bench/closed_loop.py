@@ -18,10 +18,10 @@ from ebitflow.physics.operations import sharpness
 from ebitflow.planner.strategies import make_search
 from ebitflow.simulation.network import VirtualNetwork
 from ebitflow.topology.model import Topology
-from ebitflow_agent.executor.account import Account, Half
+from ebitflow_agent.executor.delivery.account import Account, Half
 from ebitflow_agent.executor.machine import Executor, Output
-from ebitflow_api import schedule as api
-from ebitflow_api.probes import mismatch_rate
+from ebitflow_api.messages import schedule as api
+from ebitflow_api.messages.probes import mismatch_rate
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import LinkReport, Report
 

@@ -13,7 +13,7 @@ import numpy as np
 from ebitflow.research.graphs import gabriel
 from ebitflow_agent.drivers import Batch, Driver, DriverConfig, Result
 from ebitflow_agent.runtime.agent import AgentConfig, run_agents
-from ebitflow_api.process import end_with_stdin, serve
+from ebitflow_api.service.process import end_with_stdin, serve
 
 FLEET_NODES = 1000
 

@@ -27,7 +27,7 @@ from ebitflow.research.bench.fleet import FLEET_NODES
 from ebitflow.research.graphs import gabriel
 from ebitflow.topology.load import load_topology
 from ebitflow.topology.model import Ends
-from ebitflow_api.process import allow_many_files
+from ebitflow_api.service.process import allow_many_files
 
 _FLEET_S = 20.0
 

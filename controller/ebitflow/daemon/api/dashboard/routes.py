@@ -19,7 +19,7 @@ from ebitflow.daemon.shell.status import network_status, planned_bps, request_st
 from ebitflow.planner.model.steps import walk
 from ebitflow.topology.layout import layout
 from ebitflow.topology.model import Topology
-from ebitflow_api.identity import Identity
+from ebitflow_api.service.identity import Identity
 
 _STATIC = Path(__file__).with_name("static")
 _HISTORY_S = 180

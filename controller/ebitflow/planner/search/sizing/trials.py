@@ -21,7 +21,7 @@ from ebitflow.planner.search.kernels.queues import run_model
 from ebitflow.planner.search.sizing.budgets import Budget
 from ebitflow.planner.search.sizing.shapes import Shape
 from ebitflow.topology.model import Topology, ordered
-from ebitflow_api.schedule import Op
+from ebitflow_api.messages.schedule import Op
 
 _GRADE_EDGES = (0.2, 0.4, 0.6, 0.78, 0.92)
 """Quantiles of wear. The worst pairs differ the most, so their grades are the narrowest."""

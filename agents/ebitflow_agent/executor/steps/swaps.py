@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ebitflow_agent.drivers import SWAP_FAILED
-from ebitflow_agent.executor.flows import Held, LiveFlow, LiveStep
-from ebitflow_agent.executor.node import CORRECTIONS, Node
-from ebitflow_agent.executor.outcomes import Made, Track
+from ebitflow_agent.executor.state.flows import Held, LiveFlow, LiveStep
+from ebitflow_agent.executor.state.node import CORRECTIONS, Node
+from ebitflow_agent.executor.state.outcomes import Made, Track
 
 _WEAR_UNITS = 1e9
 _ID_STRIDE, _ID_MASK = 0x1B87_3593_CC9E_2D51, (1 << 62) - 1

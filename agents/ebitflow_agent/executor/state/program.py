@@ -1,8 +1,8 @@
 """The schedule that a node runs, and the one that it holds ready."""
 
-from ebitflow_agent.executor.checks import check
-from ebitflow_agent.executor.flows import LiveFlow, LiveStep
-from ebitflow_api.schedule import Schedule, ScheduleError
+from ebitflow_agent.executor.state.checks import check
+from ebitflow_agent.executor.state.flows import LiveFlow, LiveStep
+from ebitflow_api.messages.schedule import Schedule, ScheduleError
 
 
 class Program:

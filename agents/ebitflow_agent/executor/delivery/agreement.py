@@ -11,9 +11,9 @@ Offers and verdicts are each repeated until heard, and read once and in order.
 import math
 from collections import deque
 
-from ebitflow_agent.executor.account import Account, Half
-from ebitflow_agent.executor.outcomes import Entry, Statement
-from ebitflow_api.schedule import Terms
+from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.state.outcomes import Entry, Statement
+from ebitflow_api.messages.schedule import Terms
 
 _MAX_UNSETTLED = 50_000
 _ENTRIES_PER_STATEMENT = 10_000

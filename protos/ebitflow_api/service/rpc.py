@@ -9,10 +9,10 @@ from urllib.parse import quote
 
 import grpc
 
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import InputError, NotFoundError, ServiceError
-from ebitflow_api.identity import Credentials, Identity
-from ebitflow_api.named_channel import NamedChannel
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service.identity import Credentials, Identity
+from ebitflow_api.service.named_channel import NamedChannel
 
 MAX_MESSAGE_BYTES = 16 * 2**20
 

@@ -8,9 +8,9 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from ebitflow_api import address as addresses
 from ebitflow_api.errors import ServiceError
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service.identity import Credentials, Identity
 
 
 def caller(request: web.Request) -> Identity | None:

@@ -6,9 +6,9 @@ from itertools import compress, repeat
 from operator import attrgetter, is_
 
 from ebitflow_agent.drivers import Herald, Result
-from ebitflow_agent.executor.flows import UNSORTED, Held
-from ebitflow_agent.executor.gauge import Gauge
-from ebitflow_agent.executor.node import Node
+from ebitflow_agent.executor.probes.gauge import Gauge
+from ebitflow_agent.executor.state.flows import UNSORTED, Held
+from ebitflow_agent.executor.state.node import Node
 
 _ID = attrgetter("id")
 

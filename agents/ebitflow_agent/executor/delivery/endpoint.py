@@ -5,12 +5,12 @@ import random
 from typing import NamedTuple
 
 from ebitflow_agent.drivers import Basis, Handover, Readout, Result
-from ebitflow_agent.executor.account import Account, Half
-from ebitflow_agent.executor.accounts import Accounts
-from ebitflow_agent.executor.flows import Held, LiveFlow, Reading, drawn_from
-from ebitflow_agent.executor.gauge import Gauge, basis_of
-from ebitflow_agent.executor.node import Node
-from ebitflow_api.schedule import Flow, Grade, Terms
+from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.accounts import Accounts
+from ebitflow_agent.executor.probes.gauge import Gauge, basis_of
+from ebitflow_agent.executor.state.flows import Held, LiveFlow, Reading, drawn_from
+from ebitflow_agent.executor.state.node import Node
+from ebitflow_api.messages.schedule import Flow, Grade, Terms
 
 _MIXER, _MASK = 0xD6E8_FEB8_6659_FD93, (1 << 64) - 1
 _FLIPS = ((0, 0, 1, 1), (0, 1, 1, 0), (0, 1, 0, 1))

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from functools import cache
 
 from ebitflow_agent.drivers import Basis, Gate
-from ebitflow_agent.executor.outcomes import Track
-from ebitflow_api.schedule import Flow, Step
+from ebitflow_agent.executor.state.outcomes import Track
+from ebitflow_api.messages.schedule import Flow, Step
 
 _TWIRLS = ("XYZ", "ZXY", "YZX")
 _BURST_S = 1.0

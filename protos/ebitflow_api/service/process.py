@@ -15,7 +15,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import structlog
 
-from ebitflow_api import signals, tasks
+from ebitflow_api.service import signals, tasks
 
 _STOP_TIMEOUT_S = 8.0
 """Less than the ten seconds after which Docker kills in silence."""

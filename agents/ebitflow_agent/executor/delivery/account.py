@@ -4,9 +4,9 @@ import math
 from collections.abc import Container
 from typing import NamedTuple
 
-from ebitflow_agent.executor.outcomes import Statement
-from ebitflow_agent.executor.promises import Promise
-from ebitflow_api.schedule import Flow, Terms
+from ebitflow_agent.executor.probes.promises import Promise
+from ebitflow_agent.executor.state.outcomes import Statement
+from ebitflow_api.messages.schedule import Flow, Terms
 from ebitflow_api.v1.control_pb2 import Progress
 
 

@@ -10,7 +10,7 @@ from ebitflow_api.errors import InputError
 from ebitflow_api.names import token
 
 if TYPE_CHECKING:
-    from ebitflow_api.gate import Gate
+    from ebitflow_api.service.gate import Gate
 
 Role = Literal[
     "controller", "testbed", "broker", "node", "client", "operator", "monitor", "keys", "sae"
@@ -80,7 +80,7 @@ class Credentials:
     def gate(self) -> "Gate":
         """What a service checks its peers against."""
         # Clients, and services without TLS, need not load the X.509 library.
-        from ebitflow_api.gate import gate_of
+        from ebitflow_api.service.gate import gate_of
 
         return gate_of(self.ca, self.cert, self.crl)
 

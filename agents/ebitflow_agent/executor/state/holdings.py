@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ebitflow_agent.executor.flows import Held
+from ebitflow_agent.executor.state.flows import Held
 
 _MAX_PARKED = 200_000
 

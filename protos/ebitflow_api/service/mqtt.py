@@ -9,11 +9,11 @@ from typing import NoReturn
 import aiomqtt
 import structlog
 
-from ebitflow_api import address as addresses
-from ebitflow_api import tasks
-from ebitflow_api.backoff import Backoff
 from ebitflow_api.errors import ServiceError
-from ebitflow_api.identity import Credentials
+from ebitflow_api.service import address as addresses
+from ebitflow_api.service import tasks
+from ebitflow_api.service.backoff import Backoff
+from ebitflow_api.service.identity import Credentials
 
 _MAX_QUEUED = 20_000
 

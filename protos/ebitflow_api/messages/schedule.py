@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self, cast
 
-from ebitflow_api.rows import flatten, unflatten
+from ebitflow_api.messages.rows import flatten, unflatten
 from ebitflow_api.v1 import control_pb2 as pb
 
 Op = Literal["generate", "swap", "purify"]

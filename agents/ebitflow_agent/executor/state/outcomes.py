@@ -7,7 +7,7 @@ they are read: a named tuple takes ten times as long to make, and there are seve
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from ebitflow_api.rows import flatten, unflatten
+from ebitflow_api.messages.rows import flatten, unflatten
 from ebitflow_api.v1 import peer_pb2 as pb
 
 Made = tuple[int, int, int, int, int, int]

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 from ebitflow_agent.drivers import Reservation, ReservedPair
-from ebitflow_agent.executor.flows import Held, LiveStep, drawn_from
-from ebitflow_agent.executor.gauge import Gauge
-from ebitflow_agent.executor.links import raw_id_base
-from ebitflow_agent.executor.node import Node
-from ebitflow_api.schedule import Allotment
+from ebitflow_agent.executor.probes.gauge import Gauge
+from ebitflow_agent.executor.state.flows import Held, LiveStep, drawn_from
+from ebitflow_agent.executor.state.node import Node
+from ebitflow_agent.executor.steps.links import raw_id_base
+from ebitflow_api.messages.schedule import Allotment
 
 _RENEWAL_S = 0.1
 """Reservations are stated again this often, since the answer is what measures their links."""

@@ -1,8 +1,8 @@
 """Holds the probes of finished pairs against the fidelity that was promised for them."""
 
 from ebitflow_agent.drivers import Basis
-from ebitflow_api import probes
-from ebitflow_api.probes import CERTAIN, NO_COUNTS, Suspicion
+from ebitflow_api.messages import probes
+from ebitflow_api.messages.probes import CERTAIN, NO_COUNTS, Suspicion
 from ebitflow_api.v1 import control_pb2 as pb
 
 _SHIFTS = (1 / 3, 1 / 8)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 from operator import attrgetter
 
 from ebitflow_agent.drivers import Batch, Gate
-from ebitflow_agent.executor.flows import Held, LiveFlow, LiveStep, Reading
-from ebitflow_agent.executor.holdings import Holdings
-from ebitflow_agent.executor.outcomes import Outcomes
-from ebitflow_agent.executor.program import Program
+from ebitflow_agent.executor.state.flows import Held, LiveFlow, LiveStep, Reading
+from ebitflow_agent.executor.state.holdings import Holdings
+from ebitflow_agent.executor.state.outcomes import Outcomes
+from ebitflow_agent.executor.state.program import Program
 
 _IS_TWIRLED = attrgetter("is_twirled")
 CORRECTIONS = {int(gate): gate for gate in (Gate.X, Gate.Y, Gate.Z)}

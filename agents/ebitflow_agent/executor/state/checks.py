@@ -4,7 +4,15 @@ import math
 import re
 
 from ebitflow_agent.drivers._gates import ROTATIONS
-from ebitflow_api.schedule import MEASURES, Flow, Schedule, ScheduleError, Step, Terms, Waiting
+from ebitflow_api.messages.schedule import (
+    MEASURES,
+    Flow,
+    Schedule,
+    ScheduleError,
+    Step,
+    Terms,
+    Waiting,
+)
 
 
 def check(node: str, schedule: Schedule, *, can_reserve: bool) -> None:

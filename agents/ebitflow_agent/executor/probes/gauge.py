@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from ebitflow_agent.drivers import Basis
-from ebitflow_agent.executor.promises import is_mismatch
+from ebitflow_agent.executor.probes.promises import is_mismatch
 from ebitflow_api.v1.telemetry import LinkReport
 
 _BASES = tuple(Basis)

@@ -6,10 +6,10 @@ from typing import NoReturn
 
 import structlog
 
-from ebitflow_api import rpc, tasks
-from ebitflow_api.backoff import Backoff
 from ebitflow_api.errors import InputError, ServiceError
-from ebitflow_api.identity import Credentials, Identity
+from ebitflow_api.service import rpc, tasks
+from ebitflow_api.service.backoff import Backoff
+from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1.operations_pb2 import WatchRevocationsRequest
 from ebitflow_api.v1.operations_pb2_grpc import OperationsStub
 

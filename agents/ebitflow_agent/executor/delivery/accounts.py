@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ebitflow_agent.executor.account import Account, Half
-from ebitflow_agent.executor.agreement import FirstEnd, SecondEnd
-from ebitflow_agent.executor.node import Node
-from ebitflow_agent.executor.outcomes import Statement
-from ebitflow_agent.executor.promises import is_mismatch
-from ebitflow_api.schedule import Flow, Terms
+from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.agreement import FirstEnd, SecondEnd
+from ebitflow_agent.executor.probes.promises import is_mismatch
+from ebitflow_agent.executor.state.node import Node
+from ebitflow_agent.executor.state.outcomes import Statement
+from ebitflow_api.messages.schedule import Flow, Terms
 
 _RETRY_S = 0.2
 _PATIENCE_S = (1.0, 10.0)

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from ebitflow_agent.executor.flows import UNSORTED, Held, LiveFlow, LiveStep
-from ebitflow_agent.executor.node import Node
-from ebitflow_agent.executor.outcomes import Purify
+from ebitflow_agent.executor.state.flows import UNSORTED, Held, LiveFlow, LiveStep
+from ebitflow_agent.executor.state.node import Node
+from ebitflow_agent.executor.state.outcomes import Purify
 
 
 class _Led(NamedTuple):

@@ -1,0 +1,1 @@
+"""What becomes of finished pairs: handover, and counts on which both ends agree."""

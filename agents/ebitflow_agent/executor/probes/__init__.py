@@ -1,0 +1,1 @@
+"""Measures links, and holds finished pairs against their promises."""

@@ -1,0 +1,1 @@
+"""What all parts of an executor work on: its schedule, its qubits and its messages."""

@@ -1,0 +1,1 @@
+"""The steps that need messages: placing new pairs, following swaps, and purifying."""

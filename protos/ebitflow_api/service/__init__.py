@@ -1,0 +1,1 @@
+"""What every service needs: connections, TLS, tasks, signals and files."""
