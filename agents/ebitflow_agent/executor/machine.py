@@ -63,7 +63,7 @@ class Executor:
     ) -> Batch:
         """Read the news, start every step that can run, and return the operations."""
         state, program, reservations = self._state, self.program, self._reservations
-        last_s, state.now_s = state.now_s, now_s
+        last_s, state.now_s, state.steady_s = state.now_s, now_s, now_s
         if program.has_changed:
             program.has_changed = False
             self.accounts.follow_schedules()

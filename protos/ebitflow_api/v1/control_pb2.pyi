@@ -123,20 +123,82 @@ class Heartbeat(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PROGRESS_FIELD_NUMBER: _builtins.int
+    DEVICE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def progress(self) -> _containers.RepeatedCompositeFieldContainer[Global___Progress]: ...
+    @_builtins.property
+    def device(self) -> Global___DeviceHealth: ...
     def __init__(
         self,
         *,
         progress: _abc.Iterable[Global___Progress] | None = ...,
+        device: Global___DeviceHealth | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["device", b"device"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["device", b"device", "progress", b"progress"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Heartbeat: _TypeAlias = Heartbeat  # noqa: Y015
+
+@_typing.final
+class DeviceHealth(_message.Message):
+    """How an agent's device behaves. Counts are since the agent started."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class LagsSEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    FAILED_CALLS_FIELD_NUMBER: _builtins.int
+    FAULT_FIELD_NUMBER: _builtins.int
+    CLOCK_STEPS_FIELD_NUMBER: _builtins.int
+    LAGS_S_FIELD_NUMBER: _builtins.int
+    failed_calls: _builtins.int
+    """those that raised, or gave a result that cannot be right"""
+    fault: _builtins.str
+    """the cause of the last of them, if that was within a minute"""
+    clock_steps: _builtins.int
+    """how often device time has jumped"""
+    @_builtins.property
+    def lags_s(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """For each peer that was heard since the last heartbeat: the least of this node's device time at
+        a message's arrival, less the peer's at its sending. That is the delay plus the clocks' skew.
+        """
+
+    def __init__(
+        self,
+        *,
+        failed_calls: _builtins.int = ...,
+        fault: _builtins.str = ...,
+        clock_steps: _builtins.int = ...,
+        lags_s: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock_steps", b"clock_steps", "failed_calls", b"failed_calls", "fault", b"fault", "lags_s", b"lags_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceHealth: _TypeAlias = DeviceHealth  # noqa: Y015
 
 @_typing.final
 class Progress(_message.Message):

@@ -33,6 +33,12 @@ class Outcomes(_message.Message):
     TRACKS_FIELD_NUMBER: _builtins.int
     STATEMENTS_FIELD_NUMBER: _builtins.int
     CHECKS_FIELD_NUMBER: _builtins.int
+    SENT_S_FIELD_NUMBER: _builtins.int
+    HAS_RESET_FIELD_NUMBER: _builtins.int
+    sent_s: _builtins.float
+    """the sender's device time"""
+    has_reset: _builtins.bool
+    """the sender has lost all its qubits: release those paired with them"""
     @_builtins.property
     def made(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Rows of (old pair, new pair, flow, birth in device microseconds, twirl, correction):
@@ -83,12 +89,16 @@ class Outcomes(_message.Message):
         tracks: _abc.Iterable[_builtins.int] | None = ...,
         statements: _abc.Iterable[Global___Statement] | None = ...,
         checks: _abc.Iterable[_builtins.int] | None = ...,
+        sent_s: _builtins.float | None = ...,
+        has_reset: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "sent_s", b"sent_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "credits", b"credits", "drops", b"drops", "made", b"made", "probes", b"probes", "purify", b"purify", "statements", b"statements", "tracks", b"tracks", "verdicts", b"verdicts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "checks", b"checks", "credits", b"credits", "drops", b"drops", "has_reset", b"has_reset", "made", b"made", "probes", b"probes", "purify", b"purify", "sent_s", b"sent_s", "statements", b"statements", "tracks", b"tracks", "verdicts", b"verdicts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sent_s: _TypeAlias = _typing.Literal["sent_s"]  # noqa: Y015
+    _WhichOneofArgType__sent_s: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sent_s) -> _WhichOneofReturnType__sent_s | None: ...
 
 Global___Outcomes: _TypeAlias = Outcomes  # noqa: Y015
 

@@ -83,9 +83,9 @@ class Accounts:
                 continue
             self._ended[key] = None
             self.touched[key] = self._accounts[key]
-            self._accounts[key].withdraw(node.now_s)
-            self._unshrunk.append((node.now_s, self._accounts[key]))
-        while self._unshrunk and self._unshrunk[0][0] < node.now_s - _PROBE_KEPT_S:
+            self._accounts[key].withdraw(node.steady_s)
+            self._unshrunk.append((node.steady_s, self._accounts[key]))
+        while self._unshrunk and self._unshrunk[0][0] < node.steady_s - _PROBE_KEPT_S:
             self._unshrunk.popleft()[1].shrink()
         for key in list(self._ended)[:-_KEPT_ENDED]:
             del self._ended[key], self._accounts[key]
@@ -116,15 +116,15 @@ class Accounts:
         for statement in statements:
             account = self._accounts.get(statement.request)
             if account is not None and account.terms.partner == peer:
-                account.hear(statement, self._node.now_s)
+                account.hear(statement, self._node.steady_s)
                 self.touched[statement.request] = account
 
     def take_own_probe(self, pair: int, basis: int, outcome: int, flow: Flow) -> None:
-        self._match(pair, _Probe(basis, outcome, flow, self._node.now_s))
+        self._match(pair, _Probe(basis, outcome, flow, self._node.steady_s))
 
     def take_their_probes(self, rows: Iterable[tuple[int, int, int]]) -> None:
         for pair, basis, outcome in rows:
-            self._match(pair, _Probe(basis, outcome, None, self._node.now_s))
+            self._match(pair, _Probe(basis, outcome, None, self._node.steady_s))
 
     def _match(self, pair: int, probe: _Probe) -> None:
         earlier = self._probes.setdefault(pair, probe)
@@ -137,13 +137,13 @@ class Accounts:
             account.refuted_bits += account.promise(flow).take_probe(probe.basis, is_bad)
 
     def sweep(self) -> None:
-        oldest_s = self._node.now_s - _PROBE_KEPT_S
+        oldest_s = self._node.steady_s - _PROBE_KEPT_S
         self._probes = {pair: p for pair, p in self._probes.items() if p.time_s > oldest_s}
 
     def settle(self) -> list[Delivery]:
         """End a round: tell the other ends what is new, and return what readers may know."""
         node, running, deliveries = self._node, self._node.program.running, []
-        now_s, touched, self.touched = node.now_s, self.touched, {}
+        now_s, touched, self.touched = node.steady_s, self.touched, {}
         if now_s >= self.due_s:
             touched |= {key: a for key, a in self._accounts.items() if a.due_s < math.inf}
             self.due_s = math.inf

@@ -30,6 +30,9 @@ class Node:
         self.batch = Batch()
         self.outbox: defaultdict[str, Outcomes] = defaultdict(Outcomes)
         self.now_s = 0.0
+        """Device time, which can step."""
+        self.steady_s = 0.0
+        """Device time without its steps back, for timers."""
         self.finished: list[Held] = []
         """Pairs that have reached a delivery or a probe."""
         self.measured: dict[int, Reading] = {}
