@@ -3,7 +3,7 @@ BIN := .venv/bin
 SEQUENCE_PYTHON ?= python3.12
 PROTO_OUT ?= protos
 
-.PHONY: install demo test test-sequence lint protos bundle partition soak reference
+.PHONY: install demo test test-slow test-sequence lint protos bundle partition soak reference
 
 install: .venv/installed
 
@@ -21,7 +21,10 @@ demo: install
 	$(BIN)/ebitflow demo
 
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 bundle: install
 	$(BIN)/python scripts/check_bundle.py
