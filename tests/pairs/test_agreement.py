@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from ebitflow.research.bench.closed_loop import ClosedLoop
-from ebitflow_agent.executor.delivery.account import Half
+from ebitflow_agent.executor.delivery.account import LocalPair
 from ebitflow_agent.executor.delivery.agreement import FirstEnd, SecondEnd
-from ebitflow_agent.executor.state.outcomes import Statement
+from ebitflow_agent.executor.state.outcomes import AgreementMessage
 from ebitflow_api.messages.schedule import Terms
 from networks import network
 
@@ -43,17 +43,17 @@ def test_two_ends_agree_whatever_each_gets_and_whatever_is_lost(seed):
     ends = FirstEnd(Terms("r", "B", **limit), 1), SecondEnd(Terms("r", "A", **limit), 1)
     due = []
     for tick in range(20_000):
-        now_s, half = tick / 100, Half(tick, 0.9, rng.uniform(0.2, 1), tick, 0.0)
+        now_s, half = tick / 100, LocalPair(tick, 0.9, rng.uniform(0.2, 1), tick, 0.0)
         due += [(now_s + rng.uniform(0, 0.1), end, half) for end in ends if rng.random() < 0.9]
         for _, end, news in [entry for entry in due if entry[0] <= now_s]:
-            if isinstance(news, Statement):
+            if isinstance(news, AgreementMessage):
                 end.hear(news, now_s)
             elif end.admit(news.pair, news.bits, now_s):
                 end.add(news, now_s) if rng.random() < 0.95 else end.forgo(news.pair, news.bits)
         due = [entry for entry in due if entry[0] > now_s]
         for end, other in (ends, ends[::-1]):
             if said := end.speak(now_s, 0.2, 1.0):
-                said = Statement.from_proto(said.to_proto())
+                said = AgreementMessage.from_proto(said.to_proto())
                 due += [
                     (now_s + rng.uniform(0, 0.1), other, said) for _ in range(rng.randint(0, 2))
                 ]

@@ -3,7 +3,7 @@ import tracemalloc
 
 import pytest
 
-from ebitflow_agent.executor.delivery.account import Half
+from ebitflow_agent.executor.delivery.account import LocalPair
 from ebitflow_agent.runtime.packed import PackedPairs
 
 
@@ -14,7 +14,7 @@ def test_packed_pairs_read_as_a_plain_list_would(seed):
     for _ in range(100):
         for _ in range(rng.choice([0, 1, 3, 250, 600])):
             row = (rng.getrandbits(62), rng.random(), len(plain), rng.random(), len(plain) % 3, 1)
-            packed.extend([Half(row[0], row[1], 0.5, *row[2:])])
+            packed.extend([LocalPair(row[0], row[1], 0.5, *row[2:])])
             plain.append(row)
         if rng.random() < 0.3:
             packed.close_block()
@@ -30,7 +30,7 @@ def test_packed_pairs_read_as_a_plain_list_would(seed):
 def test_pairs_take_under_half_their_plain_size_and_forgotten_ones_take_none():
     rng = random.Random(1)
     halves = [
-        Half(2**60 + n, 0.93, 0.5, 2**41 + 12 * n, 1.8e9 + (n + rng.random()) / 300)
+        LocalPair(2**60 + n, 0.93, 0.5, 2**41 + 12 * n, 1.8e9 + (n + rng.random()) / 300)
         for n in range(10_000)
     ]
     tracemalloc.start()

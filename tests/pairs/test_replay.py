@@ -8,7 +8,7 @@ import pytest
 
 from ebitflow import ServiceError
 from ebitflow.client.pairs import PairReader
-from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Delivery
 from ebitflow_agent.runtime import records
 from ebitflow_agent.runtime.applications import Applications
@@ -39,7 +39,7 @@ class Node:
         account = self.accounts.setdefault(request, Account(Terms(request, "B")))
         first, account.is_stopped = account.pairs, is_last
         account.pairs += count
-        halves = [Half(n, 0.9, 0.5, 7, 1.0) for n in range(first, account.pairs)]
+        halves = [LocalPair(n, 0.9, 0.5, 7, 1.0) for n in range(first, account.pairs)]
         self.applications.deliver([Delivery(account, first, halves)])
 
     async def get_request(self, request_id):

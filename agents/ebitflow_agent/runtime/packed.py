@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ebitflow_agent.executor.delivery.account import Half
+from ebitflow_agent.executor.delivery.account import LocalPair
 
 _ROW = struct.Struct("<Qdqdbb")
 """Id, fidelity, qubit, birth, basis or -1, and outcome."""
@@ -26,7 +26,7 @@ class PackedPairs:
         """The number of the first pair of each block, and then of the newest."""
         self._newest = bytearray()
 
-    def extend(self, halves: Iterable[Half]) -> None:
+    def extend(self, halves: Iterable[LocalPair]) -> None:
         for pair, fidelity, _, qubit, born_s, basis, outcome in halves:
             basis = -1 if basis is None else basis
             self._newest += _ROW.pack(pair, fidelity, qubit, born_s, basis, outcome)

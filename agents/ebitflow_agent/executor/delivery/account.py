@@ -5,12 +5,12 @@ from collections.abc import Container
 from typing import NamedTuple
 
 from ebitflow_agent.executor.probes.promises import Promise
-from ebitflow_agent.executor.state.outcomes import Statement
+from ebitflow_agent.executor.state.outcomes import AgreementMessage
 from ebitflow_api.messages.schedule import Flow, Terms
 from ebitflow_api.v1.control_pb2 import Progress
 
 
-class Half(NamedTuple):
+class LocalPair(NamedTuple):
     """This end's half of a pair: a qubit that was handed over, or an outcome."""
 
     pair: int
@@ -34,7 +34,7 @@ class Account:
         """Of all that were published, also by agents before this one."""
         self.refuted_bits = terms.refuted_bits
         self._inherited = (0, 0.0) if terms.is_agreed else (self.pairs, self.bits)
-        self.published: list[Half] = []
+        self.published: list[LocalPair] = []
         """The last of those, until they are collected."""
         self._promises: dict[str, Promise] = {}
         self.is_stopped = False
@@ -52,7 +52,7 @@ class Account:
         """Whether to take this pair. If so, `add` or `forgo` must follow."""
         return not self.is_stopped
 
-    def add(self, half: Half, now_s: float) -> None:
+    def add(self, half: LocalPair, now_s: float) -> None:
         self._publish(half)
 
     def forgo(self, pair: int, bits: float) -> None:
@@ -82,10 +82,10 @@ class Account:
         """Free all that its count does not need, long after its end. Emptied tables stay large."""
         self._promises = {}
 
-    def hear(self, statement: Statement, now_s: float) -> None:
+    def hear(self, statement: AgreementMessage, now_s: float) -> None:
         pass
 
-    def speak(self, now_s: float, retry_s: float, patience_s: float) -> Statement | None:
+    def speak(self, now_s: float, retry_s: float, patience_s: float) -> AgreementMessage | None:
         return None
 
     def progress(self) -> Progress:
@@ -99,7 +99,7 @@ class Account:
             is_final=self.is_final,
         )
 
-    def _publish(self, half: Half) -> None:
+    def _publish(self, half: LocalPair) -> None:
         self.published.append(half)
         self.pairs += 1
         self.bits += half.bits

@@ -5,11 +5,11 @@ from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.agreement import FirstEnd, SecondEnd
 from ebitflow_agent.executor.probes.promises import is_mismatch
 from ebitflow_agent.executor.state.node import Node
-from ebitflow_agent.executor.state.outcomes import Statement
+from ebitflow_agent.executor.state.outcomes import AgreementMessage
 from ebitflow_api.messages.schedule import Flow, Terms
 
 _RETRY_S = 0.2
@@ -25,7 +25,7 @@ class Delivery(NamedTuple):
     account: Account
     first: int
     """The number of the first of these pairs."""
-    halves: list[Half]
+    halves: list[LocalPair]
 
 
 class _Probe(NamedTuple):
@@ -112,7 +112,7 @@ class Accounts:
                 account.stop()
                 self.touched[key] = account
 
-    def hear(self, peer: str, statements: Iterable[Statement]) -> None:
+    def hear(self, peer: str, statements: Iterable[AgreementMessage]) -> None:
         for statement in statements:
             account = self._accounts.get(statement.request)
             if account is not None and account.terms.partner == peer:

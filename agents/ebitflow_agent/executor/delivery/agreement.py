@@ -11,15 +11,14 @@ Offers and verdicts are each repeated until heard, and read once and in order.
 import math
 from collections import deque
 
-from ebitflow_agent.executor.delivery.account import Account, Half
-from ebitflow_agent.executor.state.outcomes import Entry, Statement
+from ebitflow_agent.executor.delivery.account import Account, LocalPair
+from ebitflow_agent.executor.state.outcomes import AgreementMessage, Entry
 from ebitflow_api.messages.schedule import Terms
 
 _MAX_UNSETTLED = 50_000
 _ENTRIES_PER_STATEMENT = 10_000
 _LINGER_S = 10.0
 """How long an end waits for the other's last word, once the controller has ended the request."""
-_REFUSED = -1.0
 
 
 class _End(Account):
@@ -37,7 +36,7 @@ class _End(Account):
         self._declined: list[int] = []
         self._unwanted: dict[int, float] = {}
         """What the other end has declined before it got here, and when."""
-        self._waiting: dict[int, tuple[Half, float]] = {}
+        self._waiting: dict[int, tuple[LocalPair, float]] = {}
         """What was taken here and has no verdict, and since when."""
         self._unsettled, self._unsettled_bits = 0, 0.0
         """Of all that were admitted, and neither published nor lost."""
@@ -91,7 +90,7 @@ class _End(Account):
         self._unwanted, self._waiting = {}, dict(self._waiting.items())
         self._unheard = deque(self._unheard)
 
-    def hear(self, statement: Statement, now_s: float) -> None:
+    def hear(self, statement: AgreementMessage, now_s: float) -> None:
         if statement.session < self._their_session or self.is_in_doubt:
             return
         if statement.session > self._their_session:
@@ -122,7 +121,7 @@ class _End(Account):
         self._is_partner_stopped |= statement.is_stopped
         self._take_state(statement)
 
-    def speak(self, now_s: float, retry_s: float, patience_s: float) -> Statement | None:
+    def speak(self, now_s: float, retry_s: float, patience_s: float) -> AgreementMessage | None:
         """What has not been heard is said again after `retry_s`.
 
         A pair that only one end has is given up after `patience_s`.
@@ -152,7 +151,7 @@ class _End(Account):
             return None
         declined, asks = self._declined, self._asks or bool(entries)
         self._declined, self._has_news, self._asks = [], False, False
-        return Statement(
+        return AgreementMessage(
             request=self.terms.request,
             session=self._session,
             to_session=self._their_session,
@@ -189,7 +188,7 @@ class _End(Account):
     def _take_entry(self, entry: Entry, now_s: float) -> None:
         raise NotImplementedError
 
-    def _take_state(self, statement: Statement) -> None:
+    def _take_state(self, statement: AgreementMessage) -> None:
         raise NotImplementedError
 
     def _give_up(self) -> None:
@@ -212,7 +211,7 @@ class FirstEnd(_End):
         super().__init__(terms, session)
         self._offered: dict[int, float] = {}
         """Offers of pairs that have not got here, and when they came."""
-        self._numbered: deque[Half] = deque()
+        self._numbered: deque[LocalPair] = deque()
         self._numbered_bits = 0.0
         self._passed: dict[int, float] = {}
         """What it has declined, and when."""
@@ -224,7 +223,7 @@ class FirstEnd(_End):
         elif not self.is_stopped:
             self._passed[pair] = now_s
 
-    def add(self, half: Half, now_s: float) -> None:
+    def add(self, half: LocalPair, now_s: float) -> None:
         if self._offered.pop(half.pair, None) is None:
             self._waiting[half.pair] = (half, now_s)
         else:
@@ -234,7 +233,7 @@ class FirstEnd(_End):
         super().shrink()
         self._passed, self._offered, self._numbered = {}, {}, deque(self._numbered)
 
-    def _number(self, half: Half) -> None:
+    def _number(self, half: LocalPair) -> None:
         # Pairs differ in bits, so those that were numbered first may already be enough.
         if self._is_met(len(self._numbered), self._numbered_bits):
             self._settle(half.bits)
@@ -242,11 +241,11 @@ class FirstEnd(_End):
             return
         self._numbered.append(half)
         self._numbered_bits += half.bits
-        self._unheard.append((half.pair, half.fidelity, half.bits))
+        self._unheard.append((half.pair, False, half.fidelity, half.bits))
 
     def _refuse(self, pair: int) -> None:
         self._offered.pop(pair, None)
-        self._unheard.append((pair, _REFUSED, 0.0))
+        self._unheard.append((pair, True, 0.0, 0.0))
 
     def _publish_next(self) -> None:
         half = self._numbered.popleft()
@@ -264,7 +263,8 @@ class FirstEnd(_End):
             self._publish_next()
 
     def _take_receipt(self, entry: Entry) -> None:
-        if entry[1] != _REFUSED:
+        _, is_refused, _, _ = entry
+        if not is_refused:
             self._publish_next()
 
     def _take_decline(self, pair: int, now_s: float) -> None:
@@ -281,7 +281,7 @@ class FirstEnd(_End):
         else:
             self._offered[pair] = now_s
 
-    def _take_state(self, statement: Statement) -> None:
+    def _take_state(self, statement: AgreementMessage) -> None:
         if self._is_met() or (statement.is_stopped and self._heard >= statement.made):
             self.stop()
             self._drop(list(self._waiting))
@@ -318,23 +318,23 @@ class SecondEnd(_End):
         # Two ends that each keep to the last places could fill them with different pairs for ever.
         return self._was_refused and not self._is_met()
 
-    def add(self, half: Half, now_s: float) -> None:
+    def add(self, half: LocalPair, now_s: float) -> None:
         self._waiting[half.pair] = (half, now_s)
-        self._unheard.append((half.pair, 0.0, 0.0))
+        self._unheard.append((half.pair, False, 0.0, 0.0))
 
     def _start_over(self) -> None:
-        self._unheard.extend((pair, 0.0, 0.0) for pair in self._waiting)
+        self._unheard.extend((pair, False, 0.0, 0.0) for pair in self._waiting)
 
     def _take_decline(self, pair: int, now_s: float) -> None:
         if pair not in self._waiting:
             self._unwanted.setdefault(pair, now_s)
 
     def _take_entry(self, entry: Entry, now_s: float) -> None:
-        pair, fidelity, bits = entry
+        pair, is_refused, fidelity, bits = entry
         if (waiting := self._waiting.pop(pair, None)) is None:
             return
         half = waiting[0]
-        if fidelity == _REFUSED:
+        if is_refused:
             self._was_refused |= not super()._has_room()
         elif (fidelity, bits) == (half.fidelity, half.bits):
             self._publish(half)
@@ -342,7 +342,7 @@ class SecondEnd(_End):
             self._publish(half._replace(fidelity=fidelity, bits=bits))
         self._settle(half.bits)
 
-    def _take_state(self, statement: Statement) -> None:
+    def _take_state(self, statement: AgreementMessage) -> None:
         self.refuted_bits = statement.refuted_bits
         if statement.is_stopped:
             self.stop()

@@ -5,7 +5,7 @@ import random
 from typing import NamedTuple
 
 from ebitflow_agent.drivers import Basis, Handover, Readout, Result
-from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Accounts
 from ebitflow_agent.executor.probes.gauge import Gauge, basis_of
 from ebitflow_agent.executor.state.flows import Held, LiveFlow, Reading, drawn_from
@@ -160,5 +160,5 @@ class Endpoint:
         if flow.probe_share and flow.is_first_end:
             account.refuted_bits += account.promise(flow.spec).take_pair(bits)
         born_s = held.born_us * 1e-6
-        half = Half(held.pair, promised.fidelity, bits, held.qubit, born_s, basis, outcome)
+        half = LocalPair(held.pair, promised.fidelity, bits, held.qubit, born_s, basis, outcome)
         account.add(half, node.now_s)

@@ -13,11 +13,14 @@ from ebitflow_api.v1 import peer_pb2 as pb
 Made = tuple[int, int, int, int, int, int]
 Track = tuple[int, int, int, int, int]
 Purify = tuple[int, int, int, int, int, int, int]
-Entry = tuple[int, float, float]
-"""A pair, and in a verdict its fidelity and bits."""
+Entry = tuple[int, bool, float, float]
+"""A pair and whether it is refused. A verdict that accepts it adds its fidelity and bits."""
+_REFUSAL_ON_WIRE = (-1.0, 0.0)
 
 
-class Statement(NamedTuple):
+class AgreementMessage(NamedTuple):
+    """What one end of a request tells the other about its pairs: a `Statement` on the wire."""
+
     request: str
     session: int
     to_session: int
@@ -35,14 +38,23 @@ class Statement(NamedTuple):
     def to_proto(self) -> pb.Statement:
         columns: dict[str, Any] = {
             "entries": [entry[0] for entry in self.entries],
-            "promises": flatten(entry[1:] for entry in self.entries),
+            "promises": flatten(
+                _REFUSAL_ON_WIRE if is_refused else (fidelity, bits)
+                for _, is_refused, fidelity, bits in self.entries
+            ),
         }
         return pb.Statement(**self._asdict() | columns)
 
     @classmethod
     def from_proto(cls, message: pb.Statement) -> Self:
         promises = message.promises[:]
-        entries = list(zip(message.entries[:], promises[::2], promises[1::2], strict=True))
+        rows = zip(message.entries[:], promises[::2], promises[1::2], strict=True)
+        entries = [
+            (pair, True, 0.0, 0.0)
+            if (fidelity, bits) == _REFUSAL_ON_WIRE
+            else (pair, False, fidelity, bits)
+            for pair, fidelity, bits in rows
+        ]
         head = [getattr(message, name) for name in cls._fields[:-2]]
         return cls._make([*head, entries, message.declined[:]])
 
@@ -57,7 +69,7 @@ class Outcomes:
     credits: list[int] = field(default_factory=list)
     tracks: list[Track] = field(default_factory=list)
     checks: list[tuple[int, int, int]] = field(default_factory=list)
-    statements: list[Statement] = field(default_factory=list)
+    statements: list[AgreementMessage] = field(default_factory=list)
 
     def to_proto(self) -> pb.Outcomes:
         return pb.Outcomes(
@@ -92,5 +104,5 @@ class Outcomes:
             message.credits[:],
             tracks,
             checks,
-            [Statement.from_proto(statement) for statement in message.statements],
+            [AgreementMessage.from_proto(statement) for statement in message.statements],
         )

@@ -18,7 +18,7 @@ from ebitflow.physics.operations import sharpness
 from ebitflow.planner.strategies import make_search
 from ebitflow.simulation.network import VirtualNetwork
 from ebitflow.topology.model import Topology
-from ebitflow_agent.executor.delivery.account import Account, Half
+from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_api.messages import schedule as api
 from ebitflow_api.messages.probes import mismatch_rate
@@ -124,7 +124,7 @@ class ClosedLoop(_Controller):
         self.network = VirtualNetwork(
             truth or topology, seed, "builtin", self._executor, mishaps, self._keep
         )
-        self.published: defaultdict[tuple[str, str], dict[int, Half]] = defaultdict(dict)
+        self.published: defaultdict[tuple[str, str], dict[int, LocalPair]] = defaultdict(dict)
         """By request and node, and then by index."""
         self.accounts: defaultdict[str, dict[str, Account]] = defaultdict(dict)
 
