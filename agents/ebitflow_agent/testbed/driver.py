@@ -43,6 +43,8 @@ class EmulatedDriver(ReservingDriver):
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
+        # Calls end with their channel, and the driver may be opened again.
+        self._call = self._watch = None
         await self._channel.close()
 
     def time_s(self) -> float:
@@ -59,6 +61,9 @@ class EmulatedDriver(ReservingDriver):
             answer = await call.read()
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
             answer = None
+        except asyncio.CancelledError:
+            self._call = None  # gRPC cancels the call with the task that awaits it.
+            raise
         if not isinstance(answer, pb.DeviceResult):
             self._call = None
             raise DeviceError(f"testbed: {await call.details()}")
@@ -77,6 +82,9 @@ class EmulatedDriver(ReservingDriver):
             news = await watch.read()
         except grpc.aio.AioRpcError:
             news = None
+        except asyncio.CancelledError:
+            self._watch = None
+            raise
         if not isinstance(news, pb.ReservedPairs):
             self._watch = None
             raise DeviceError(f"testbed: {await watch.details()}")
