@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ebitflow.physics import operations, states
+from ebitflow.planner.search.kernels.cache import enable_cache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -18,11 +19,9 @@ GENERATE, SWAP, PURIFY = range(3)
 
 def compiled(function: _Function, *, allocates: bool = True) -> _Function:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # There is nowhere to write a cache, so each process compiles for itself.
-        return cast(_Function, numba.njit(**options)(function))
+    kernel = numba.njit(**options)(function)
+    enable_cache(kernel, function)
+    return cast(_Function, kernel)
 
 
 swap = compiled(operations.swap)
