@@ -2,6 +2,8 @@ import importlib
 import os
 import tomllib
 
+import pytest
+
 from ebitflow.simulation.hardware import network_spec
 from ebitflow_agent.drivers import DriverConfig, Gate
 from ebitflow_agent.drivers._conformance import check_conformance
@@ -15,6 +17,7 @@ async def faults(drivers):
     return {name async for name, fault in check_conformance(drivers, ["A-B", "B-C"]) if fault}
 
 
+@pytest.mark.slow
 async def test_the_emulated_driver_conforms():
     async with run_testbed(
         network_spec(network("AB BC", rate_hz=5000)), "127.0.0.1:0", seed=1
@@ -36,6 +39,7 @@ async def test_a_driver_that_mixes_up_gates_does_not(monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_a_separate_packages_driver_is_found_by_its_entry_point(tmp_path):
     """The package is laid out as pip would, which needs no network."""
     project = tomllib.loads((EXAMPLES / "driver/pyproject.toml").read_text())["project"]

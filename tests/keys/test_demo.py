@@ -57,6 +57,7 @@ def qkdsec_client(end):
     return ETSI014Client(end.url, client_cert=(end.cert, end.key), verify=end.ca)
 
 
+@pytest.mark.slow
 def test_each_client_fetches_the_key_that_the_other_got_at_the_far_end(demo):
     code, status = etsi_client(demo.A).get_status(demo.C.sae_id)
     assert code == 200 and status.stored_key_count > 0
@@ -78,6 +79,7 @@ def doctor(end, slave, *options):
     return {r["name"]: r["status"] for r in results if r["status"] not in ("pass", "skip")}
 
 
+@pytest.mark.slow
 def test_the_doctor_finds_no_failure_unless_it_asks_for_a_key_twice(demo):
     wants_404 = {"error_contract_404": "warn"}
     assert doctor(demo.A, demo.A) == wants_404
@@ -87,6 +89,7 @@ def test_the_doctor_finds_no_failure_unless_it_asks_for_a_key_twice(demo):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+@pytest.mark.slow
 def test_the_command_that_the_demo_prints_fetches_a_key(demo):
     command = shlex.split(demo.told.partition("To fetch one: ")[2].splitlines()[0])
     [key] = json.loads(subprocess.run(command, capture_output=True, timeout=60).stdout)["keys"]

@@ -17,6 +17,8 @@ from ebitflow_api.service.identity import Credentials
 from networks import document
 from running import Lab, until
 
+pytestmark = pytest.mark.slow
+
 BLOCK_PAIRS = 10_000
 
 

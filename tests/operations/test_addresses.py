@@ -75,6 +75,7 @@ async def answers(stub):
 
 
 @pytest.mark.parametrize("unknown_answers", [0, 7])
+@pytest.mark.slow
 async def test_a_name_that_has_moved_is_found_within_five_seconds(resolver, unknown_answers):
     """By its own timers gRPC would ask again after 30 s, or 16 s after the seventh failure."""
     old, address = await start_server("127.0.0.1:0")
@@ -94,6 +95,7 @@ async def test_a_name_that_has_moved_is_found_within_five_seconds(resolver, unkn
     await new.stop(0)
 
 
+@pytest.mark.slow
 async def test_a_name_is_found_within_five_seconds_of_leaving_an_address_that_is_silent(resolver):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         port, resolver.host = silent.getsockname()[1], "127.0.0.1"

@@ -2,6 +2,8 @@ import asyncio
 import math
 from dataclasses import replace
 
+import pytest
+
 from ebitflow import load_topology
 from ebitflow.daemon.config import load_config
 from ebitflow.daemon.core.outer import FIRST_LIMITS_S, SearchResult
@@ -62,6 +64,7 @@ def test_a_configured_limit_holds_for_full_searches_and_cuts_no_first_one_short(
     assert core.next_job(first=False).search.time_limit_s == 0
 
 
+@pytest.mark.slow
 async def test_on_a_large_grid_a_near_pair_is_planned_while_a_far_one_is_still_searched():
     side = 55
     ends = [((x, y), (x + 1, y)) for x in range(side - 1) for y in range(side)]

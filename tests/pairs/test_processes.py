@@ -28,6 +28,8 @@ from ebitflow_api.v1.telemetry import NODES, Report, report_topic
 from networks import network
 from running import Lab, answers, borrowing, ebitflow, example, status_when, until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -20,6 +20,8 @@ from release.facts import HERE, RELEASES, check, pinned
 from release.programs import MissingCommit, Program, export, python_with, register
 from running import Lab, settled, until
 
+pytestmark = pytest.mark.slow
+
 NEW, OLD, DRIVEN = "ACPR", "BDQ", "XYZ"
 TOPOLOGY = {
     "nodes": [{"name": name, "hardware": {"memory_qubits": 40}} for name in "PQR"],

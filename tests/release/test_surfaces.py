@@ -26,6 +26,7 @@ def test_planning_commands_keep_their_json_and_exit_statuses(tmp_path):
     check_all("offline", observed.offline(Program(), tmp_path))
 
 
+@pytest.mark.slow
 def test_the_demo_keeps_its_json(tmp_path):
     check_all("demo", observed.demo(Program(), tmp_path))
 

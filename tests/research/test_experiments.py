@@ -99,6 +99,7 @@ def test_an_interrupted_run_resumes(tmp_path, workers):
     assert counts == [7, 8] and results(again) == results(whole)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results_even_if_a_worker_is_killed(tmp_path, workers, dask):
     victims = [next(iter(dask.workers.values())).pid]
 
@@ -114,6 +115,7 @@ def test_dask_gives_the_same_results_even_if_a_worker_is_killed(tmp_path, worker
     )
 
 
+@pytest.mark.slow
 def test_the_controller_searches_on_dask(dask):
     with (
         Cluster(network("AB"), {"dask_scheduler": dask.scheduler_address}) as cluster,

@@ -152,6 +152,7 @@ def test_simulate_runs_until_the_pairs_are_there_and_repeats_with_its_seed():
     assert first.delivered_rate_hz == pytest.approx(first.delivered_pairs / first.seconds)
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_between_seeds():
     planned = network("AB", 1000, 0.9)
     runs = [

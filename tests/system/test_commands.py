@@ -100,6 +100,7 @@ def test_the_library_example_runs():
     assert "Upgrade R3-Bob first." in example("plan_from_networkx.py")
 
 
+@pytest.mark.slow
 def test_bench_writes_json():
     (figure,) = json.loads(ebitflow("bench", "--only", "dp", "--json").stdout)["figures"]
     assert (figure["benchmark"], figure["at_least"]) == ("dp", 50) and figure["value"] > 1

@@ -17,6 +17,8 @@ from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.processes import EBITFLOW
 from running import Lab, status_when, until
 
+pytestmark = pytest.mark.slow
+
 CHROMIUM = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 )

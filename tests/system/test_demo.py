@@ -11,6 +11,8 @@ from ebitflow.demo.scenario import DEFAULT_TOPOLOGY, default_ends
 from networks import document
 from running import ebitflow, until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def triangle(tmp_path):

@@ -67,6 +67,7 @@ def test_a_request_yields_pairs_as_planned_and_follows_a_cut(cluster, client):
 
 
 @needs_mosquitto
+@pytest.mark.slow
 def test_the_same_through_mosquitto():
     with (
         run_mosquitto() as broker,

@@ -15,6 +15,8 @@ from ebitflow.planner.sharing.allocation import GUARANTEE_TOLERANCE
 from networks import network
 from running import Lab, answers, borrowing, ebitflow, links_of, settled, status_when, until
 
+pytestmark = pytest.mark.slow
+
 BOTH, WITHOUT_B = {"A-B", "B-D", "A-C", "C-D"}, {"A-C", "C-D"}
 
 

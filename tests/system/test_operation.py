@@ -40,7 +40,7 @@ from running import (
     until,
 )
 
-pytestmark = needs_mosquitto
+pytestmark = [pytest.mark.slow, needs_mosquitto]
 
 A, B, C = "a/+/#", 'it\'s "B"; --', "../東京"
 LINKS = [

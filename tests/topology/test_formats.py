@@ -118,6 +118,7 @@ def test_a_huge_file_is_refused(load):
         load("a.csv", b" " * (33 * 2**20))
 
 
+@pytest.mark.slow
 def test_every_zoo_and_sndlib_network_loads():
     names = [name for name in hub_names() if name.startswith(("topozoo", "sndlib"))]
     assert len(names) >= 229
