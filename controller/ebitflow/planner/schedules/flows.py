@@ -30,6 +30,7 @@ def hold_limit_s(topology: Topology, node: str) -> float:
 
 @lru_cache(maxsize=2**16)
 def flow_id_of(*parts: object) -> int:
+    """`parts` must fix all that the flow does, since agents update only a known flow's figures."""
     return int(content_id(*map(str, parts)), 16) >> 1
 
 

@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from ebitflow.planner.model.steps import generate
+from ebitflow.planner.model.steps import content_id, generate
 from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.planner.schedules.reserved import max_age_s
 from ebitflow.topology.model import Link, Topology
@@ -100,5 +100,5 @@ class LinkProbe:
         elif reserving := [step for step in steps.values() if step.link == link]:
             steps |= {s.id: s._replace(outputs=(*s.outputs, flow.id)) for s in reserving}
         else:
-            allotment = api.Allotment(1, flow.waiting.share)
+            key, allotment = content_id(key, "reserve"), api.Allotment(1, flow.waiting.share)
             steps[key] = api.Step(key, "reserve", (), (flow.id,), link, allotment=allotment)

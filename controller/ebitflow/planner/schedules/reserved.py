@@ -37,6 +37,19 @@ def _stretches(run: Step) -> Iterator[tuple[Step, str]]:
             yield source, rotation
 
 
+def _conduct(flow: api.Flow) -> tuple[object, ...]:
+    """What a flow does to its pairs, without the figures that may change while they wait."""
+    assert flow.waiting is not None
+    places = (flow.ends, flow.maker, flow.taker, flow.use, flow.request, flow.protocol, flow.owner)
+    return (
+        *places,
+        flow.twirl,
+        flow.rotation,
+        flow.waiting.rotate_late,
+        flow.waiting.measure_early,
+    )
+
+
 class Layout:
     def __init__(self, evaluator: Evaluator, request: str, owner: str, share: Share) -> None:
         self._evaluator, self._request, self._owner, self._share = evaluator, request, owner, share
@@ -50,19 +63,21 @@ class Layout:
             if step.inputs
             for source, turn in _stretches(step)
         }
+        flows = [self._flow(step, *takers.get(step.id, (None, NO_ROTATION))) for step in steps]
+        # A node acts on a pair by the flows before and after it too, as when it measures early or
+        # picks a reservation's output. So every id covers what the whole protocol does.
+        whole = content_id(root.id, *(str(_conduct(flow)) for flow in flows))
         return [
-            Part(self._flow(step, *takers.get(step.id, (None, NO_ROTATION))), self._steps(step))
-            for step in steps
+            Part(flow._replace(id=flow_id_of(whole, step.id)), self._steps(whole, step))
+            for step, flow in zip(steps, flows, strict=True)
         ]
 
-    def _id(self, step: Step) -> int:
-        return flow_id_of(step.id, self._request)
-
     def _flow(self, step: SizedStep, taker: SizedStep | None, rotation: str) -> api.Flow:
+        """It lacks its id."""
         topology, (column, _, rate_hz) = self._evaluator.topology, self._share
         a, b = (topology.nodes[end].hardware.dephasing_hz for end in step.ends)
         flow = api.Flow(
-            id=self._id(step),
+            id=0,
             ends=step.ends,
             maker=step.ends[0],
             taker=step.ends[0],
@@ -100,15 +115,13 @@ class Layout:
             ),
         )
 
-    def _steps(self, step: SizedStep) -> list[tuple[str, api.Step]]:
-        key, output, turn = (
-            content_id(step.id, self._request),
-            (self._id(step),),
-            self._share.column.turn,
-        )
+    def _steps(self, whole: str, step: SizedStep) -> list[tuple[str, api.Step]]:
+        key, output = content_id(whole, step.id, "step"), (flow_id_of(whole, step.id),)
+        turn = self._share.column.turn
         assert turn is not None
         if step.op == "purify":
-            return [(step.node, api.Step(key, "purify", tuple(map(self._id, step.inputs)), output))]
+            inputs = tuple(flow_id_of(whole, source.id) for source in step.inputs)
+            return [(step.node, api.Step(key, "purify", inputs, output))]
         if step.op == "generate":
             allotments = (
                 api.Allotment(qubits, step.hold.share, turn.frame_s, turn.windows, lean)
@@ -121,7 +134,9 @@ class Layout:
         stretches = [source for source, _ in _stretches(step)]
         steps = []
         for node in dict.fromkeys(end for source in stretches for end in source.ends):
-            inputs = tuple(self._id(source) for source in stretches if node in source.ends)
+            inputs = tuple(
+                flow_id_of(whole, source.id) for source in stretches if node in source.ends
+            )
             steps.append(
                 (node, api.Step(key, "run", inputs, output * (node in step.ends), ends=step.ends))
             )

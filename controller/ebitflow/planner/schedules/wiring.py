@@ -47,8 +47,9 @@ class Wiring:
         self.requests: defaultdict[str, set[str]] = defaultdict(set)
         """By node: those whose finished pairs it makes or gets."""
         for (request, _), blank in zip(_batched_shares(mixes), batched.deliveries, strict=True):
-            key = flow_id_of(blank.protocol, request, blank.twirl)
-            self._add(blank._replace(id=key, request=request, owner=owners.get(request, "")))
+            owner = owners.get(request, "")
+            key = flow_id_of(blank.protocol, request, owner, blank.twirl)
+            self._add(blank._replace(id=key, request=request, owner=owner))
             last = self._led[blank.maker][blank.protocol]
             self._led[blank.maker][last.id] = last._replace(
                 outputs=tuple(sorted((*last.outputs, key)))
