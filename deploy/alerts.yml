@@ -43,6 +43,24 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "Node {{ $labels.node }} is noisier than the topology says."}
+      - alert: DeviceFailing
+        expr: ebitflow_node_device_failing == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Calls to the device of {{ $labels.node }} keep failing."}
+      - alert: DeviceCallsFail
+        expr: increase(ebitflow_node_failed_calls_total[10m]) > 100
+        labels: {severity: warning}
+        annotations: {summary: "Over 100 calls to the device of {{ $labels.node }} failed."}
+      - alert: ClockJumped
+        expr: increase(ebitflow_node_clock_steps_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The clock of {{ $labels.node }} has jumped."}
+      - alert: ClockSkewed
+        expr: abs(ebitflow_node_clock_skew_seconds) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The clock of {{ $labels.node }} is off against the others."}
       - alert: SolvesOverrun
         expr: increase(ebitflow_solve_overruns_total[10m]) > 3
         labels: {severity: warning}

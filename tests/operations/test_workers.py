@@ -1,14 +1,26 @@
 import math
 import os
+import pickle
 import signal
+import threading
 import time
+from dataclasses import replace
 
 import psutil
 import pytest
+from structlog.processors import format_exc_info
 from structlog.testing import capture_logs
 
+from ebitflow.daemon.config import load_config
+from ebitflow.daemon.core.requests import Stored
+from ebitflow.daemon.core.state import Saved
+from ebitflow.daemon.core.terms import Terms
+from ebitflow.daemon.shell.searches import OuterLoop
+from ebitflow.daemon.shell.shared import SharedState
 from ebitflow.workers import Workers, cluster, local
 from ebitflow.workers.errors import OverdueError, WorkerLostError
+from ebitflow.workers.outcome import outcome_of
+from networks import network
 from running import until
 
 
@@ -43,6 +55,37 @@ def test_a_jobs_own_error_costs_no_worker(workers):
     with pytest.raises(ValueError, match="domain"):
         workers.submit(math.sqrt, -1).result(60)
     assert pid_of(workers) == before
+
+
+class UnsendableError(Exception):
+    def __init__(self, node, cause):
+        super().__init__(f"{node}: {cause}")
+
+
+def fail_unsendably():
+    raise UnsendableError("A", "cold")
+
+
+def test_an_error_that_cannot_be_pickled_still_brings_its_text_and_traceback():
+    _, error = pickle.loads(pickle.dumps(outcome_of(fail_unsendably)))
+    assert str(error) == "UnsendableError: A: cold" and "in fail_unsendably" in error.__notes__[0]
+
+
+def test_a_result_that_cannot_be_pickled_costs_no_worker(workers):
+    before = pid_of(workers)
+    with pytest.raises(TypeError, match="pickle"):
+        workers.submit(threading.Lock).result(60)
+    assert pid_of(workers) == before
+
+
+async def test_a_failed_search_puts_its_workers_traceback_in_the_log(workers):
+    shared = SharedState(load_config(None, {"topology": "net.yaml"}, {}), network("AB"), Saved())
+    request = shared.core.open(Stored("r", "", Terms("A", "B"), 0.0))
+    job = replace(shared.core.next_job(first=True), view=None)
+    with capture_logs([format_exc_info]) as logs:
+        await OuterLoop(shared)._search(workers, job)
+    assert "in run_job" in logs[0]["exception"] and logs[0]["destination"] == "B"
+    assert "topology" in shared.core.cache.found(request.terms.goal).error
 
 
 def test_a_job_that_kills_every_worker_fails(workers):

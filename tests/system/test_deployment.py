@@ -76,6 +76,36 @@ def test_a_certificate_raises_an_alert_in_its_last_thirty_days(bundle, tmp_path)
     assert "SUCCESS" in checked(bundle, "promtool", "test", "rules", tmp_path / "case.yml")
 
 
+@pytest.mark.parametrize(
+    ("name", "metric", "healthy", "faulty"),
+    [
+        ("DeviceFailing", "device_failing", "0 0 0 0 1 0", "0 0 1 1 1 1"),
+        ("DeviceCallsFail", "failed_calls_total", "900+1x5", "0+50x5"),
+        ("ClockJumped", "clock_steps_total", "_ _ 3 3 0 0", "0 0 0 1 1 1"),
+        ("ClockSkewed", "clock_skew_seconds", "0 0 NaN NaN NaN NaN", "0 0 0 -3 -3 -3"),
+    ],
+)
+def test_a_devices_alert_names_only_its_node(bundle, tmp_path, name, metric, healthy, faulty):
+    firing = f'count by (node) (ALERTS{{alertname="{name}", alertstate="firing"}})'
+    case = {
+        "interval": "1m",
+        "input_series": [
+            {"series": f'ebitflow_node_{metric}{{node="{node}"}}', "values": values}
+            for node, values in (("A", healthy), ("B", faulty))
+        ],
+        "promql_expr_test": [
+            {
+                "expr": firing,
+                "eval_time": "5m",
+                "exp_samples": [{"labels": '{node="B"}', "value": 1}],
+            }
+        ],
+    }
+    rules = {"rule_files": [str(bundle / "config/alerts.yml")], "tests": [case]}
+    (tmp_path / "case.yml").write_text(yaml.safe_dump(rules))
+    assert "SUCCESS" in checked(bundle, "promtool", "test", "rules", tmp_path / "case.yml")
+
+
 def test_the_controller_accepts_its_config(bundle):
     flags = ["--config", bundle / "config/controller.yaml", "--tls", bundle / "certs/controller"]
     assert "valid: 2 nodes" in ebitflow("controller", *flags, "--check").stdout

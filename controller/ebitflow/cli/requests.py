@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
@@ -15,7 +16,7 @@ from ebitflow_api.service.address import CONTROLLER
 
 if TYPE_CHECKING:
     from ebitflow.client.blocking import Client
-    from ebitflow.client.types import Measure, RequestStatus
+    from ebitflow.client.types import Measure, NodeStatus, RequestStatus
 
 app = typer.Typer()
 request = typer.Typer(no_args_is_help=True, help="Open, watch, list and close requests.")
@@ -194,6 +195,22 @@ def stream_pairs(
             print(json.dumps(vars(pair)), flush=True)
 
 
+def _troubles(node: "NodeStatus") -> Iterator[str]:
+    if node.excess_noise:
+        yield f"is noisy: probes put its p2 at {node.p2:g}, not {node.p2 + node.excess_noise:g}"
+    if node.device_fault:
+        yield f"has a failing device: {node.device_fault}"
+    for count, what in (
+        (node.failed_calls, "failed device call"),
+        (node.clock_steps, "clock step"),
+    ):
+        if count:
+            yield f"has had {count:,} {what}{'s' * (count > 1)} since its agent started"
+    if skew_s := node.clock_skew_s:
+        way = "ahead of" if skew_s > 0 else "behind"
+        yield f"has a clock that is {abs(skew_s):.1f} s {way} the others"
+
+
 @app.command()
 def status(
     controller: options.Controller = CONTROLLER,
@@ -214,9 +231,8 @@ def status(
     nodes = ((node.name, node.state, node.address) for node in network.nodes)
     print(table(("Node", "State", "Agent"), nodes, "<<<"), end="\n\n")
     for node in network.nodes:
-        if node.excess_noise:
-            stated = node.p2 + node.excess_noise
-            print(f"{node.name} is noisy: probes put its p2 at {node.p2:g}, not {stated:g}.\n")
+        for trouble in _troubles(node):
+            print(f"{node.name} {trouble}.\n")
     links = (
         (link.id, link.state, figure(link.rate_hz), figure(link.used_hz), fidelity(link.fidelity))
         for link in network.links

@@ -70,6 +70,10 @@ class NodeStatus:
     features: tuple[str, ...]
     p2: float
     excess_noise: float
+    device_fault: str
+    failed_calls: int | None
+    clock_steps: int | None
+    clock_skew_s: float | None
 
 
 @dataclass(frozen=True)

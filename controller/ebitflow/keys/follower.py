@@ -13,6 +13,7 @@ from ebitflow.keys.distillation import Measured, Responder
 from ebitflow.keys.link import KeyLink
 from ebitflow.keys.network import read_block
 from ebitflow.keys.store import HeldKeys
+from ebitflow_api.service import tasks
 
 _LAST_PAIRS_S = 30.0
 """How long our last pairs may take once the leader has all of its own."""
@@ -54,7 +55,7 @@ class Follower(KeyLink):
                 return self._sync(question)
             case m.Collect():
                 self._forget_block()
-                reading = asyncio.create_task(self._read(question.request))
+                reading = tasks.spawn(self._read(question.request))
                 self._block = _Block(question.block, reading)
             case m.Check():
                 reading_now = self._current(question.block).reading

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import structlog
 
 from ebitflow.workers.errors import OverdueError, WorkerLostError
+from ebitflow.workers.outcome import outcome_of
 from ebitflow_api.errors import InputError, ServiceError
 
 ANSWER_TIMEOUT_S = 10.0
@@ -22,14 +23,6 @@ _SILENT_WORKER_S = 15.0
 _Result = TypeVar("_Result")
 
 _log = structlog.get_logger()
-
-
-def _outcome(job: Callable[[], _Result]) -> tuple[_Result | None, Exception | None]:
-    """As a value, so that whatever Dask raises is a fault of the cluster and not of the job."""
-    try:
-        return job(), None
-    except Exception as error:
-        return None, error
 
 
 class DaskCluster:
@@ -108,8 +101,9 @@ class DaskCluster:
     def run(self, job: Callable[[], _Result], deadline_s: float = math.inf) -> _Result:
         client, due_s = self._client, time.monotonic() + deadline_s
         try:
+            # The job's error comes as a value, so whatever Dask raises is the cluster's fault.
             future = client.submit(
-                _outcome, job, pure=False, workers=self._answering, allow_other_workers=True
+                outcome_of, job, pure=False, workers=self._answering, allow_other_workers=True
             )
             done = threading.Event()
             future.add_done_callback(lambda _: done.set())

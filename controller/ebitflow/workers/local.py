@@ -5,9 +5,9 @@ import multiprocessing
 import os
 import signal
 import threading
-import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import TypeVar
@@ -15,6 +15,7 @@ from typing import TypeVar
 import psutil
 
 from ebitflow.workers.errors import OverdueError, WorkerLostError
+from ebitflow.workers.outcome import outcome_of
 
 STALL_S = 15.0
 """A worker that has a job and uses no processor time for this long is stopped or deadlocked."""
@@ -39,11 +40,9 @@ def _work(pipe: Connection) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, BrokenPipeError):
         while True:
-            job = pipe.recv()
-            try:
-                pipe.send((job(), None))
-            except Exception as error:
-                error.add_note(traceback.format_exc())
+            # The outer call catches a result that cannot be pickled.
+            _, error = outcome_of(partial(pipe.send, outcome_of(pipe.recv())))
+            if error is not None:
                 pipe.send((None, error))
 
 

@@ -11,6 +11,8 @@ from typing import Any, Self
 
 import grpc
 
+from ebitflow_api.service import tasks
+
 _RENEW_AFTER_S = 0.5
 _LAST_CALLS_S = 60.0
 
@@ -29,7 +31,7 @@ class NamedChannel(grpc.aio.Channel):
             and self._channel.get_state() == grpc.ChannelConnectivity.TRANSIENT_FAILURE
         ):
             old, self._channel, self._made_s = self._channel, self._connect(), time.monotonic()
-            self._retired[old] = asyncio.create_task(old.close(_LAST_CALLS_S))
+            self._retired[old] = tasks.spawn(old.close(_LAST_CALLS_S))
             self._retired[old].add_done_callback(lambda _: self._retired.pop(old))
         return self._channel
 

@@ -11,7 +11,7 @@ _Result = TypeVar("_Result")
 _CANCEL_AGAIN_S = 1.0
 
 
-def _start(
+def start(
     work: Coroutine[Any, Any, _Result], group: asyncio.TaskGroup | None = None
 ) -> asyncio.Task[_Result]:
     """Start a task in which a CancelledError that nobody asked for is a failure.
@@ -44,7 +44,7 @@ def spawn(
         if error and not isinstance(error, expected):
             structlog.get_logger().error("a task failed", task=task.get_name(), exc_info=error)
 
-    task = _start(work)
+    task = start(work)
     task.add_done_callback(report)
     return task
 
@@ -54,7 +54,7 @@ async def running(*work: Coroutine[Any, Any, object]) -> AsyncIterator[None]:
     """Run `work` beside the block and cancel it at the end. A failure in either ends both."""
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [_start(job, group) for job in work]
+            tasks = [start(job, group) for job in work]
             try:
                 yield
             finally:
@@ -74,7 +74,7 @@ async def cancellable(work: Coroutine[Any, Any, _Result]) -> _Result:
     A cancellation can be lost. `asyncio.wait_for`, which aiomqtt calls and drivers may, drops one
     that comes with its result before Python 3.12. A task group drops one that comes with an error.
     """
-    task = _start(work)
+    task = start(work)
     try:
         await asyncio.wait([task])
     except asyncio.CancelledError:

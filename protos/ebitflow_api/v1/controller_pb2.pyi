@@ -455,6 +455,10 @@ class NodeStatus(_message.Message):
     FEATURES_FIELD_NUMBER: _builtins.int
     P2_FIELD_NUMBER: _builtins.int
     EXCESS_NOISE_FIELD_NUMBER: _builtins.int
+    DEVICE_FAULT_FIELD_NUMBER: _builtins.int
+    FAILED_CALLS_FIELD_NUMBER: _builtins.int
+    CLOCK_STEPS_FIELD_NUMBER: _builtins.int
+    CLOCK_SKEW_S_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     state: _builtins.str
     """"up", "down" (no agent), "suspended" (it refused or ignored a schedule) or "drained" """
@@ -464,6 +468,15 @@ class NodeStatus(_message.Message):
     """the topology's, until probes contradict it"""
     excess_noise: _builtins.float
     """how far that is below the topology's"""
+    device_fault: _builtins.str
+    """why a call to its device last failed, for a minute after that"""
+    failed_calls: _builtins.int
+    """Since its agent started. Absent until the first heartbeat, and 0 if the agent is too old."""
+    clock_steps: _builtins.int
+    clock_skew_s: _builtins.float
+    """How far its device's clock is ahead of the one that most nodes share. It is 0 if that is under
+    half a second, and absent if the node has not lately exchanged messages with a peer.
+    """
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """of its agent, as in Hello"""
@@ -477,12 +490,27 @@ class NodeStatus(_message.Message):
         features: _abc.Iterable[_builtins.str] | None = ...,
         p2: _builtins.float = ...,
         excess_noise: _builtins.float = ...,
+        device_fault: _builtins.str = ...,
+        failed_calls: _builtins.int | None = ...,
+        clock_steps: _builtins.int | None = ...,
+        clock_skew_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s", "_clock_steps", b"_clock_steps", "_failed_calls", b"_failed_calls", "clock_skew_s", b"clock_skew_s", "clock_steps", b"clock_steps", "failed_calls", b"failed_calls"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "excess_noise", b"excess_noise", "features", b"features", "name", b"name", "p2", b"p2", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s", "_clock_steps", b"_clock_steps", "_failed_calls", b"_failed_calls", "address", b"address", "clock_skew_s", b"clock_skew_s", "clock_steps", b"clock_steps", "device_fault", b"device_fault", "excess_noise", b"excess_noise", "failed_calls", b"failed_calls", "features", b"features", "name", b"name", "p2", b"p2", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__clock_skew_s: _TypeAlias = _typing.Literal["clock_skew_s"]  # noqa: Y015
+    _WhichOneofArgType__clock_skew_s: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s"]  # noqa: Y015
+    _WhichOneofReturnType__clock_steps: _TypeAlias = _typing.Literal["clock_steps"]  # noqa: Y015
+    _WhichOneofArgType__clock_steps: _TypeAlias = _typing.Literal["_clock_steps", b"_clock_steps"]  # noqa: Y015
+    _WhichOneofReturnType__failed_calls: _TypeAlias = _typing.Literal["failed_calls"]  # noqa: Y015
+    _WhichOneofArgType__failed_calls: _TypeAlias = _typing.Literal["_failed_calls", b"_failed_calls"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clock_skew_s) -> _WhichOneofReturnType__clock_skew_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clock_steps) -> _WhichOneofReturnType__clock_steps | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__failed_calls) -> _WhichOneofReturnType__failed_calls | None: ...
 
 Global___NodeStatus: _TypeAlias = NodeStatus  # noqa: Y015
 

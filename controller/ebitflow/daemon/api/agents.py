@@ -1,6 +1,5 @@
 """The Control service: one stream to each agent."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -12,7 +11,7 @@ from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
 from ebitflow_api.errors import InputError, ServiceError, unknown
 from ebitflow_api.service import address as addresses
-from ebitflow_api.service import rpc
+from ebitflow_api.service import rpc, tasks
 from ebitflow_api.service.identity import Identity
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.control_pb2_grpc import ControlServicer
@@ -41,7 +40,7 @@ class AgentApi(ControlServicer):
         line.put(pb.ControllerMessage(accepted=True))
         self._core.attach(hello)
         shared.notify()
-        listening = asyncio.create_task(self._listen(hello.node, incoming, line))
+        listening = tasks.spawn(self._listen(hello.node, incoming, line))
         try:
             while (message := await line.get()) is not None:
                 yield message
@@ -79,7 +78,7 @@ class AgentApi(ControlServicer):
                     break
                 if message.HasField("ack"):
                     shared.send(core.acknowledge(node, message.ack))
-                    if not core.rollout.awaited:
+                    if core.is_installed():
                         shared.notify()
                 elif message.HasField("heartbeat"):
                     core.heartbeat(node, message.heartbeat)

@@ -1,5 +1,6 @@
 """The network and its requests as Prometheus metrics."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -55,6 +56,7 @@ class Snapshot(Collector):
         for node in network.nodes:
             noise.add_metric([node.name], node.excess_noise)
         yield noise
+        yield from self._device_metrics()
         dark = GaugeMetricFamily("ebitflow_link_down", "1 if measured as unusable", labels=["link"])
         for link in network.links:
             dark.add_metric([link.id], link.state == "down")
@@ -65,6 +67,31 @@ class Snapshot(Collector):
                 family.add_metric([link.id], getattr(link, figure))
             yield family
         yield from self._request_metrics()
+
+    def _device_metrics(self) -> Iterator[Metric]:
+        failing, skew = (
+            GaugeMetricFamily(f"ebitflow_node_{name}", text, labels=["node"])
+            for name, text in (
+                ("device_failing", "1 for a minute after a call to its device has failed"),
+                ("clock_skew_seconds", "How far its clock is ahead of most; NaN if not compared"),
+            )
+        )
+        calls, steps = (
+            CounterMetricFamily(f"ebitflow_node_{name}", text, labels=["node"])
+            for name, text in (
+                ("failed_calls", "To its device, since its agent started"),
+                ("clock_steps", "Jumps of its device's time, since its agent started"),
+            )
+        )
+        for node in self.network.nodes:
+            failing.add_metric([node.name], bool(node.device_fault))
+            is_compared = node.HasField("clock_skew_s")
+            skew.add_metric([node.name], node.clock_skew_s if is_compared else math.nan)
+            # A 0 until the first heartbeat would make each restart of the controller an increase.
+            if node.HasField("failed_calls"):
+                calls.add_metric([node.name], node.failed_calls)
+                steps.add_metric([node.name], node.clock_steps)
+        yield from (failing, skew, calls, steps)
 
     def _request_metrics(self) -> Iterator[Metric]:
         names = ["request", "source", "destination"]

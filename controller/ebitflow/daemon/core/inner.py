@@ -57,6 +57,8 @@ class Allocation:
     reasons: Mapping[str, str]
     improving: frozenset[str] = frozenset()
     solve_s: float = 0.0
+    failures: Mapping[str, str] = field(default_factory=dict)
+    """The reasons of those requests that get nothing because they caused an exception."""
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,12 @@ class Rollout:
         return [(other, pb.ControllerMessage(commit=self.epoch)) for other in sent]
 
     def abandon(self) -> None:
+        """Its nodes get the next schedule even if they run that already.
+
+        An agent heeds the terms and flows that it holds ready, until another epoch replaces them.
+        """
+        for node in self._sent:
+            self.forget(node)
         self.awaited, self._sent = set(), {}
 
     def forget(self, node: str) -> None:

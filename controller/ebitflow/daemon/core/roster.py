@@ -50,7 +50,6 @@ class Roster:
         ]
 
     def excuse(self, stalled_s: float) -> None:
-        """Time in which the controller itself could not listen is nobody's silence."""
         for agent in self.attached.values():
             agent.heard_s += stalled_s
 

@@ -6,8 +6,15 @@ from dataclasses import dataclass, replace
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.core import trials
 from ebitflow.daemon.core.blame import Blame
+from ebitflow.daemon.core.devices import Devices
 from ebitflow.daemon.core.events import Events
-from ebitflow.daemon.core.inner import Decision, ExtraProbes, SearchedRequest, SolverInput
+from ebitflow.daemon.core.inner import (
+    Allocation,
+    Decision,
+    ExtraProbes,
+    SearchedRequest,
+    SolverInput,
+)
 from ebitflow.daemon.core.network import Drain, Measurements, TelemetryError, View
 from ebitflow.daemon.core.outer import Cache, Job, SearchResult
 from ebitflow.daemon.core.requests import Ending, Request, Requests, Stored
@@ -23,6 +30,8 @@ from ebitflow_api.messages import schedule as api
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import Report
 
+_FAILED_S = 30.0
+"""A request that caused an exception is left out of plans for this long."""
 _REJOIN_S = 4.0
 """After a restart, agents run their last schedules. They get this long to attach and report."""
 _LAST_COUNT_S = 3.0
@@ -63,11 +72,14 @@ class Core:
         self.cache = Cache(config.outer_period_s)
         self.measurements = Measurements(topology, config.probe_share)
         self.blame = Blame(topology, config.search.state_model, self.events)
+        self.devices = Devices(self.events)
         self.drained = saved.drained
         self.running: Decision | None = None
         self.has_news = True
         """Whether anything changed since the last `inputs`."""
         self._pending: Decision | None = None
+        self._failed: dict[str, tuple[str, float]] = {}
+        """By request: the cause, and when it is tried again."""
         for stored in saved.requests:
             self._note_readouts(self.requests.add(stored)).is_restored = True
             if not stored.ending:
@@ -132,7 +144,9 @@ class Core:
         self._pending, self.has_news = None, True
 
     def heartbeat(self, node: str, heartbeat: pb.Heartbeat) -> None:
-        self.roster.hear(node, self.clock.monotonic_s())
+        now_s, agent = self.clock.monotonic_s(), self.roster.attached[node]
+        self.roster.hear(node, now_s)
+        self.devices.hear(node, agent, heartbeat.device, self.topology.nodes)
         session = self.roster.attached[node].session
         for progress in heartbeat.progress:
             if tried := trials.node_of(progress.request):
@@ -233,6 +247,10 @@ class Core:
                 self._suspend(node, "it did not acknowledge its schedule")
         for node in self.roster.reinstate(now_s):
             self._node_changed(node)
+        self.devices.review(self.topology.nodes, now_s)
+        for key in [key for key, (_, retry_s) in self._failed.items() if retry_s <= now_s]:
+            del self._failed[key]
+            self.has_news = True
         if self.blame.is_review_due(now_s):
             self._review_trials()
         for request in list(self.requests.open.values()):
@@ -244,6 +262,11 @@ class Core:
                 is_awaited or (self._rejoin_until_s is not None and now_s < self._rejoin_until_s)
             ):
                 self.end(request, "expired")
+
+    def excuse(self, stalled_s: float) -> None:
+        """Time in which the controller itself could not listen counts against no agent."""
+        self.roster.excuse(stalled_s)
+        self.rollout.started_s += stalled_s
 
     def view(self) -> View:
         measured, share = dict(self.measurements.measured), self.config.probe_share
@@ -304,7 +327,23 @@ class Core:
         return self._rejoin_until_s is None
 
     def is_ready_to_solve(self) -> bool:
-        return self.has_news and not self.rollout.awaited and self.has_rejoined()
+        return self.has_news and self.is_installed() and self.has_rejoined()
+
+    def is_installed(self) -> bool:
+        """Whether the last decision has been committed or abandoned."""
+        return not self.rollout.awaited
+
+    def note_news(self) -> None:
+        self.has_news = True
+
+    def take_news(self) -> SolverInput:
+        """The inputs of the next solve. What changes after this asks for another."""
+        self.has_news = False
+        return self.inputs()
+
+    def running_allocation(self, inputs: SolverInput) -> Allocation:
+        last = self.running.allocation if self.running else Allocation({}, {})
+        return replace(last, mixes=inputs.running, failures={})
 
     def inputs(self) -> SolverInput:
         searched, running, barred, shares = [], {}, {}, {}
@@ -314,6 +353,8 @@ class Core:
             found = self.cache.found(goal := terms.goal)
             if reason := self.why_unserved(terms):
                 barred[key] = reason
+            elif key in self._failed:
+                barred[key] = self._failed[key][0]
             elif found:
                 improving = not self.cache.is_current(goal)
                 searched.append(SearchedRequest(key, owner, terms, found, improving))
@@ -332,6 +373,9 @@ class Core:
 
     def adopt(self, decision: Decision) -> Outgoing:
         """Start installing a decision, unless an agent that it counts on has gone meanwhile."""
+        for key, cause in decision.allocation.failures.items():
+            self.events.record(f"request {key} is blocked: {cause}", warning=True)
+            self._failed[key], self.has_news = (cause, self.clock.monotonic_s() + _FAILED_S), True
         if not decision.view.addresses.items() <= self.roster.addresses().items():
             self.has_news = True
             return []

@@ -23,6 +23,7 @@ from ebitflow.topology.load import load_topology
 from ebitflow.topology.model import Topology
 from ebitflow.topology.readers.columns import parse_columns
 from ebitflow_api.errors import InputError, ServiceError, unknown
+from ebitflow_api.service import tasks
 
 _Result = TypeVar("_Result")
 _SAVE_PERIOD_S = 1.0
@@ -80,9 +81,7 @@ class Commands:
             self._shared.notify()
             return result
 
-        task = asyncio.create_task(run())
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        return await asyncio.shield(task)
+        return await asyncio.shield(tasks.spawn(run(), expected=(InputError, ServiceError)))
 
     async def open(self, owner: str, terms: Terms) -> Request:
         cache, goal = self._core.cache, terms.goal

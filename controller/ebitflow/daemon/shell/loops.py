@@ -2,18 +2,15 @@
 
 import asyncio
 import time
-from dataclasses import replace
 from functools import partial
 from typing import NoReturn
 
 import structlog
 
 from ebitflow.daemon.core.inner import Allocation, SearchedRequest, SolverInput
-from ebitflow.daemon.core.scheduler import Scheduler
-from ebitflow.daemon.core.solver import Solver
+from ebitflow.daemon.core.isolation import IsolatingScheduler, IsolatingSolver
 from ebitflow.daemon.shell.shared import SharedState
 from ebitflow.daemon.shell.threads import SerialThread
-from ebitflow.planner.sharing.lp import SolveError
 from ebitflow_api.errors import ServiceError
 
 _DEADLINE_PERIOD_S = 0.05
@@ -28,8 +25,8 @@ class InnerLoop:
         config = shared.core.config
         self._shared = shared
         self._solving, self._cutting = solving, cutting
-        self._solver = Solver(config.search.state_model, config.policy)
-        self._scheduler = Scheduler(config.search.state_model)
+        self._solver = IsolatingSolver(config.search.state_model, config.policy)
+        self._scheduler = IsolatingScheduler(config.search.state_model)
         self._late: asyncio.Future[Allocation] | None = None
         self._late_for: object = None
 
@@ -37,23 +34,34 @@ class InnerLoop:
         shared, core = self._shared, self._shared.core
         while True:
             await shared.until(core.is_ready_to_solve)
-            started_s, core.has_news = time.monotonic(), False
-            inputs = core.inputs()
+            started_s, inputs = time.monotonic(), core.take_news()
             allocation = await self._solve(inputs)
             outdated = allocation is None
             if allocation is None:
                 inputs = core.inputs()
                 allocation = self._best_known(inputs)
-            cut = partial(self._scheduler.cut, inputs, allocation, outdated=outdated)
-            solved_s = time.monotonic()
-            shared.send(core.adopt(await self._cutting.run(cut)))
-            shared.latencies.observe("schedule", time.monotonic() - solved_s)
-            shared.notify()
-            if core.rollout.awaited:
-                await shared.until(lambda: not core.rollout.awaited)
-                shared.latencies.observe("install", time.monotonic() - core.rollout.started_s)
+            await self._install(inputs, allocation, outdated=outdated)
             # Events that come in the meantime are dealt with together.
             await asyncio.sleep(started_s + core.config.inner_period_s - time.monotonic())
+
+    async def _install(
+        self, inputs: SolverInput, allocation: Allocation, *, outdated: bool
+    ) -> None:
+        shared, core, started_s = self._shared, self._shared.core, time.monotonic()
+        cut = partial(self._scheduler.cut, inputs, allocation, outdated=outdated)
+        try:
+            decision = await self._cutting.run(cut)
+        except Exception as error:
+            core.events.record("making schedules failed; the last ones stay", warning=True)
+            self._retry("the scheduler failed", error)
+            return
+        shared.send(core.adopt(decision))
+        sent_s = time.monotonic()
+        shared.latencies.observe("schedule", sent_s - started_s)
+        shared.notify()
+        if not core.is_installed():
+            await shared.until(core.is_installed)
+            shared.latencies.observe("install", time.monotonic() - sent_s)
 
     async def available(self, newcomer: SearchedRequest) -> float:
         """The most that could be guaranteed to a request that is not open yet."""
@@ -61,7 +69,8 @@ class InnerLoop:
         try:
             async with asyncio.timeout(_ADMISSION_TIMEOUT_S):
                 return await self._solving.run(partial(self._solver.available, inputs, newcomer))
-        except (TimeoutError, SolveError):
+        except Exception as error:
+            _log.error("a guarantee could not be judged", exc_info=error)
             raise ServiceError("UNAVAILABLE", "the solver cannot judge a guarantee now") from None
 
     async def _solve(self, inputs: SolverInput) -> Allocation | None:
@@ -89,13 +98,15 @@ class InnerLoop:
                 if (inputs.view, inputs.requests) != self._late_for:
                     self._bring_news()
                 return late.result()
-            _log.error("the solver failed", exc_info=late.exception())
-            asyncio.get_running_loop().call_later(_RETRY_S, self._bring_news)
-        last = self._shared.core.running
-        return replace(last.allocation if last else Allocation({}, {}), mixes=inputs.running)
+            self._retry("the solver failed", late.exception())
+        return self._shared.core.running_allocation(inputs)
+
+    def _retry(self, news: str, error: BaseException | None) -> None:
+        _log.error(news, exc_info=error)
+        asyncio.get_running_loop().call_later(_RETRY_S, self._bring_news)
 
     def _bring_news(self) -> None:
-        self._shared.core.has_news = True
+        self._shared.core.note_news()
         self._shared.notify()
 
 
@@ -106,8 +117,7 @@ async def keep_deadlines(shared: SharedState) -> NoReturn:
         lag_s = max(0.0, time.monotonic() - due_s)
         shared.latencies.observe("event_loop_lag", lag_s)
         if lag_s > _DEADLINE_PERIOD_S:
-            shared.core.roster.excuse(lag_s)
-            shared.core.rollout.started_s += lag_s
+            shared.core.excuse(lag_s)
         shared.core.check_deadlines()
         shared.hang_up_on_lost_agents()
         shared.notify()

@@ -74,8 +74,10 @@ class OuterLoop:
                     "the planner is loading; after an install or upgrade it compiles for a minute",
                     elapsed_s=round(elapsed_s),
                 )
-        for failure in {str(error) for future in loading if (error := future.exception())}:
-            _log.error("a worker did not start; each search tries again", cause=failure)
+        failures = {str(error): error for future in loading if (error := future.exception())}
+        for cause, error in failures.items():
+            news = "a worker did not start; each search tries again"
+            _log.error(news, cause=cause, exc_info=error)
         self._shared.latencies.planner_loaded.set(1)
         self._core.events.record("the controller is ready to plan")
 
@@ -108,7 +110,7 @@ class OuterLoop:
                     lambda: len(running) < workers.count and core.next_goal(first=False)
                 )
                 job = core.next_job(first=False)
-                running.add(task := group.create_task(self._search(workers, job)))
+                running.add(task := tasks.start(self._search(workers, job), group))
                 task.add_done_callback(free)
         raise AssertionError("a task group ends only by an exception")
 
@@ -123,6 +125,8 @@ class OuterLoop:
             _log.warning("a worker is replaced", cause=str(error))
             found = SearchResult(ran_out=True)
         except Exception as error:
+            ends = {"source": job.goal.source, "destination": job.goal.destination}
+            _log.error("a search failed", **ends, exc_info=error)
             found = SearchResult(error=str(error) or type(error).__name__)
         self._core.finish_job(job, found)
         self._shared.notify()

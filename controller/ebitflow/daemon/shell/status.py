@@ -82,7 +82,7 @@ def network_status(core: Core, broker_connected: bool, dropped_telemetry: int) -
         dropped_telemetry=dropped_telemetry,
     )
     for name, node in view.topology.nodes.items():
-        agent = core.roster.attached.get(name)
+        agent, device = core.roster.attached.get(name), core.devices.by_node.get(name)
         state = "down" if agent is None else "up" if name in view.addresses else "suspended"
         status.nodes.add(
             name=name,
@@ -91,6 +91,10 @@ def network_status(core: Core, broker_connected: bool, dropped_telemetry: int) -
             features=agent.features if agent else (),
             p2=node.hardware.p2,
             excess_noise=view.noisy.get(name, node.hardware.p2) - node.hardware.p2,
+            device_fault=device.fault if device else "",
+            failed_calls=device.failed_calls if device else None,
+            clock_steps=device.clock_steps if device else None,
+            clock_skew_s=core.devices.skews_s.get(name),
         )
     for link in map(view.link, view.topology.links):
         status.links.add(

@@ -82,7 +82,7 @@ class _Controller:
             while job := core.next_job(first=first):
                 core.finish_job(job, run_job(job))
         if core.is_ready_to_solve():
-            core.has_news, inputs = False, core.inputs()
+            inputs = core.take_news()
             sent = core.adopt(
                 self._scheduler.cut(inputs, self._solver.solve(inputs), outdated=False)
             )

@@ -19,6 +19,7 @@ from ebitflow.daemon.shell.status import network_status, planned_bps, request_st
 from ebitflow.planner.model.steps import walk
 from ebitflow.topology.layout import layout
 from ebitflow.topology.model import Topology
+from ebitflow_api.service import tasks
 from ebitflow_api.service.identity import Identity
 
 _STATIC = Path(__file__).with_name("static")
@@ -70,7 +71,7 @@ class Dashboard:
         topology = self._core.topology
         if self._laid_out is None or self._laid_out[0] is not topology:
             work = asyncio.to_thread(lambda: json.dumps(list(layout(topology).items())))
-            self._laid_out = (topology, asyncio.create_task(work))
+            self._laid_out = (topology, tasks.spawn(work))
         return web.json_response(text=await asyncio.shield(self._laid_out[1]))
 
     async def _state(self, request: web.Request) -> web.Response:

@@ -69,6 +69,10 @@ function show({ network, requests, chosen, latencies, events }) {
     `${up(network.nodes)} nodes and ${up(network.links)} links up · epoch ${network.epoch} · ` +
     `${network.strategy}, ${network.state_model}, ${network.policy}`;
   const alarms = network.nodes.filter((node) => node.excess_noise).map((node) => `${node.name} is noisy: probes put its p2 at ${figure(node.p2)}.`);
+  for (const node of network.nodes) {
+    if (node.device_fault) alarms.push(`${node.name} has a failing device: ${node.device_fault}.`);
+    if (node.clock_skew_s) alarms.push(`The clock of ${node.name} is off by ${node.clock_skew_s.toFixed(1)} s.`);
+  }
   byId("alarm").textContent = [...(network.broker_connected ? [] : ["No broker: the link figures are old."]), ...alarms].join(" ");
   map.network = network;
   map.highlighted = new Set(chosen?.status.protocols.flatMap((protocol) => protocol.links));
