@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import aiohttp
 import numpy as np
 
-from ebitflow import NotFoundError
+from ebitflow import NotFoundError, Pair
 from ebitflow.demo.keys import free_ports
 from ebitflow.keys.config import Config, Settings, read_saes
 from ebitflow.keys.service import run_key_service
@@ -44,6 +44,8 @@ class SeededNetwork:
         """While it is clear, streams stop half way."""
         self.flowing.set()
         self.halted_streams = 0
+        self.told = {}
+        """By node: where its agent departs from a request. "drawn" is its true chance of Z."""
 
     @property
     def open_requests(self):
@@ -87,13 +89,17 @@ class SeededNetwork:
     async def pairs(self, request_id, node, start):
         request = self.requests[request_id]
         rng, rate = np.random.default_rng(int(request_id)), request.error_rate
-        ends = draw_pairs(rng, request.target, request.bias, rate, rate)
+        told = {"measure": "random", "bias": request.bias} | self.told.get(node, {})
+        told.setdefault(
+            "partner", request.destination if node == request.source else request.source
+        )
+        ends = draw_pairs(rng, request.target, told.pop("drawn", request.bias), rate, rate)
         in_z, outcomes = (array.tolist() for array in ends[node == request.source])
         for index in range(start, request.target):
             if index == request.target // 2 and not self.flowing.is_set():
                 self.halted_streams += 1
                 await self.flowing.wait()
-            yield SimpleNamespace(id=index, basis="XZ"[in_z[index]], outcome=outcomes[index])
+            yield Pair(index, 0.9, basis="XZ"[in_z[index]], outcome=outcomes[index], **told)
 
 
 class Services:

@@ -46,9 +46,7 @@ def run_with_stall(stalled, in_device_call):
             for peer, outcomes in output.messages.items():
                 inboxes[peer].append((node, outcomes))
                 born_s |= {row[1]: row[3] / 1e6 for row in outcomes.made}
-            ages_s += [
-                now_s - born_s[pair] for news in output.delivered for pair, *_ in news.halves
-            ]
+            ages_s += [now_s - born_s[pair] for news in output.delivered for pair, *_ in news.pairs]
     return executors["A"].gauge.reports()[0], world.ledger, ages_s
 
 

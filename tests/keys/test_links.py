@@ -179,3 +179,31 @@ async def test_another_nodes_service_at_the_peers_address_is_refused(certificate
         await services.start("A")
         await eventually(lambda: "Hostname mismatch" in services.links["A"]["C"].state)
         assert not services.network.requests
+
+
+@pytest.mark.parametrize("node", "AC")
+@pytest.mark.parametrize(
+    ("told", "cause"),
+    [
+        ({"measure": "Z", "bias": None}, "was told to measure Z"),
+        ({"bias": 0.999}, "random with a bias of 0.999"),
+        ({"partner": "D"}, "a pair with D"),
+        ({"measure": None, "bias": None, "drawn": 0.999}, "of its pairs in Z"),
+    ],
+    ids=["measure", "bias", "partner", "old agent"],
+)
+async def test_either_service_refuses_a_block_on_other_terms(certificates, node, told, cause):
+    (network := SeededNetwork()).told[node] = told
+    async with key_services(certificates, network) as services:
+        report = await eventually(lambda: services.links["A"]["C"].last_block)
+        assert cause in report.discarded and f"{node} " in report.discarded
+        assert not any(
+            link.stock.size_bytes for links in services.links.values() for link in links.values()
+        )
+
+
+async def test_agents_too_old_to_state_their_terms_still_give_key(certificates):
+    (network := SeededNetwork()).told = {node: {"measure": None, "bias": None} for node in "AC"}
+    async with key_services(certificates, network) as services:
+        await services.filled()
+        await assert_keys_agree(services)

@@ -134,13 +134,12 @@ def test_the_count_of_a_closed_request_is_the_agents():
     assert len(agreed(loop, request)) > before > 0
 
 
-@pytest.mark.parametrize("restarted", ["A", "D", "AD"])
+@pytest.mark.parametrize("restarted", ["A", "D"])
 def test_the_count_goes_on_after_an_end_restarts(restarted):
     loop = ClosedLoop(SQUARE)
     request = loop.open("A", "D", target=2000, **PAIRS)
     loop.run(2)
-    for node in restarted:
-        loop.restart_agent(node)
+    loop.restart_agent(restarted)
     assert loop.run(20, lambda: request.state == "completed")
     at_a, at_d = (loop.published[request.id, end] for end in "AD")
     assert request.stored.progress.pairs == max(at_a) + 1 == max(at_d) + 1 == 2000

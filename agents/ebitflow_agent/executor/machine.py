@@ -167,7 +167,7 @@ class Executor:
         if outcomes.credits:
             self._state.take_credits(outcomes.credits)
         if outcomes.checks:
-            self.accounts.take_their_probes(outcomes.checks)
+            self.accounts.take_their_probes(peer, outcomes.checks)
         if outcomes.statements:
             self.accounts.hear(peer, outcomes.statements)
 

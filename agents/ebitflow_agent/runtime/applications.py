@@ -1,6 +1,7 @@
 """Tells applications at this node of their pairs, and counts them for the controller."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
 from contextlib import aclosing
@@ -26,6 +27,11 @@ _TIDY_PERIOD_S = 5.0
 _BASES = tuple(basis.name for basis in Basis)
 
 
+def _empty_batch(record: Record, position: int) -> pb.PairBatch:
+    terms = pb.FrozenTerms(measure=record.terms.measure, bias=record.terms.bias)
+    return pb.PairBatch(record=record.id, next=position, terms=terms)
+
+
 class Applications(PairsServicer):
     def __init__(self, node: str, device_s: Callable[[], float]) -> None:
         self._node, self._device_s = node, device_s
@@ -45,7 +51,7 @@ class Applications(PairsServicer):
                 self._new_record.set()
                 self._new_record = asyncio.Event()
             record = records.take(delivery, now_s)
-            if self._node < terms.partner:
+            if self._reports(terms):
                 self._unreported.add(terms.request)
                 if record.ended_s == now_s:
                     self.has_ending.set()
@@ -53,18 +59,22 @@ class Applications(PairsServicer):
             self._tidy_s = now_s + _TIDY_PERIOD_S
             records.forget_old(now_s)
 
+    def _reports(self, terms: Terms) -> bool:
+        """Ends that do not agree have two counts, of which the first end's stands."""
+        return terms.is_agreed or self._node < terms.partner
+
     def report_all_again(self) -> None:
         """For a controller that may have missed some, or lost them in a crash."""
         records = self._records.by_request.items()
-        self._unreported = {key for key, r in records if self._node < r.account.terms.partner}
+        self._unreported = {key for key, r in records if self._reports(r.terms)}
         if self._unreported:
             self.has_ending.set()
 
     def progress(self) -> list[control_pb2.Progress]:
-        """Of the requests of which this is the first end, where it may have changed."""
+        """Of the requests whose count may have changed."""
         keys, self._unreported = self._unreported & self._records.by_request.keys(), set()
         self.has_ending.clear()
-        reports = [self._records.by_request[key].account.progress() for key in keys]
+        reports = [self._records.by_request[key].progress() for key in keys]
         for report in reports:
             report.time_s = self._device_s()
         return reports
@@ -87,7 +97,7 @@ class Applications(PairsServicer):
                 await context.send_initial_metadata(())
                 while (record := self._records.by_request.get(request.request_id)) is None:
                     await self._new_record.wait()
-                await rpc.require_caller(context, *self._entitled(record.account.terms))
+                await rpc.require_caller(context, *self._entitled(record.terms))
                 async with aclosing(self._batches(record, request, position)) as batches:
                     async for batch in batches:
                         yield batch
@@ -109,7 +119,7 @@ class Applications(PairsServicer):
         is_placed, has_begun = asked.HasField("start"), False
         position = asked.start if is_placed else max(position, record.pairs.first)
         self._check_kept(record, position, has_begun)
-        yield pb.PairBatch(record=record.id, next=position)
+        yield _empty_batch(record, position)
         while True:
             if not (is_placed or has_begun):
                 position = max(position, record.pairs.first)
@@ -118,19 +128,24 @@ class Applications(PairsServicer):
                 batch = self._batch(record, position)
                 position, has_begun = batch.next, True
                 yield batch
-            elif record.account.is_in_doubt:
-                partner = record.account.terms.partner
+            elif record.ended_s == math.inf:
+                await record.wait_for_change()
+            elif record.doubt:
                 raise ServiceError(
                     "DATA_LOSS",
-                    f"the request ended while {partner} was out of reach, so the ends may differ "
-                    f"in their last pairs; {self._node} has {record.pairs.end:,}",
+                    f"{record.doubt}, so the ends may differ in their last pairs; "
+                    f"{self._node} has those before index {record.pairs.end:,}",
                 )
-            elif record.account.is_final:
-                return
             else:
-                await record.wait_for_change()
+                return
 
     def _check_kept(self, record: Record, position: int, has_begun: bool) -> None:
+        if position < record.lost_until:
+            raise ServiceError(
+                "DATA_LOSS",
+                f"{self._node} restarted, and no end knows how many pairs came before that; "
+                f"those since have the indices from {record.lost_until:,} on",
+            )
         if position < record.pairs.first:
             raise ServiceError(
                 "RESOURCE_EXHAUSTED" if has_begun else "OUT_OF_RANGE",
@@ -140,7 +155,7 @@ class Applications(PairsServicer):
             )
 
     def _batch(self, record: Record, start: int) -> pb.PairBatch:
-        batch, partner = pb.PairBatch(record=record.id), record.account.terms.partner
+        batch, partner = _empty_batch(record, start), record.terms.partner
         add, now_s = batch.pairs.add, self._device_s()
         rows = enumerate(record.pairs.rows(start, _PAIRS_PER_MESSAGE), start)
         for index, (pair, fidelity, qubit, born_s, basis, outcome) in rows:

@@ -26,8 +26,8 @@ class PackedPairs:
         """The number of the first pair of each block, and then of the newest."""
         self._newest = bytearray()
 
-    def extend(self, halves: Iterable[LocalPair]) -> None:
-        for pair, fidelity, _, qubit, born_s, basis, outcome in halves:
+    def extend(self, pairs: Iterable[LocalPair]) -> None:
+        for pair, fidelity, _, qubit, born_s, basis, outcome in pairs:
             basis = -1 if basis is None else basis
             self._newest += _ROW.pack(pair, fidelity, qubit, born_s, basis, outcome)
             self.end += 1

@@ -4,7 +4,6 @@ import asyncio
 import math
 import secrets
 
-from ebitflow_agent.executor.delivery.account import Account
 from ebitflow_agent.executor.delivery.accounts import Delivery
 from ebitflow_agent.runtime.packed import PackedPairs
 
@@ -16,22 +15,35 @@ KEPT_ENDED = 2048
 
 
 class Record:
-    def __init__(self, account: Account) -> None:
-        self.account = account
-        self.pairs = PackedPairs(account.pairs)
+    """What readers may know of a request. Its account runs ahead of this during a round."""
+
+    def __init__(self, delivery: Delivery) -> None:
+        self.terms = delivery.account.terms
+        self.progress = delivery.account.progress
+        self.pairs = PackedPairs(delivery.first)
         self.id = secrets.token_hex(8)
         self.ended_s = math.inf
+        """When it got its last pair."""
+        self.doubt = ""
+        """Why its stream cannot be called whole."""
+        self.lost_until = 0
+        """Both ends restarted before this index, and lost count."""
         self._changed: asyncio.Event | None = None
 
     def take(self, delivery: Delivery, now_s: float) -> None:
-        self.account, is_apart = delivery.account, delivery.first != self.pairs.end
+        account, is_apart = delivery.account, delivery.first != self.pairs.end
+        self.terms, self.progress, self.doubt = account.terms, account.progress, account.doubt
         if is_apart:
             self.pairs = PackedPairs(delivery.first)
-        self.pairs.extend(delivery.halves)
-        if has_ended := self.account.is_final and self.ended_s == math.inf:
+        if account.skipped and (is_apart or not self.lost_until):
+            self.lost_until = delivery.first
+        self.pairs.extend(delivery.pairs)
+        if has_ended := account.is_final and self.ended_s == math.inf:
             self.ended_s = now_s
             self.pairs.close_block()
-        if self._changed is not None and (is_apart or has_ended or delivery.halves):
+        if account.has_lost_target:
+            self.doubt = "both ends restarted and lost count, which ended the request"
+        if self._changed is not None and (is_apart or has_ended or delivery.pairs):
             self._changed.set()
             self._changed = None
 
@@ -46,11 +58,13 @@ class Records:
         self._added = 0
 
     def take(self, delivery: Delivery, now_s: float) -> Record:
-        key = delivery.account.terms.request
-        if (record := self.by_request.get(key)) is None:
-            record = self.by_request[key] = Record(delivery.account)
+        terms = delivery.account.terms
+        record = self.by_request.get(terms.request)
+        # The id of a request that the executor has forgotten must not lead to its old outcomes.
+        if record is None or record.terms.frozen != terms.frozen:
+            record = self.by_request[terms.request] = Record(delivery)
         record.take(delivery, now_s)
-        self._added += len(delivery.halves)
+        self._added += len(delivery.pairs)
         if self._added > KEPT_PAIRS // 50:
             self._added = 0
             self._make_room()

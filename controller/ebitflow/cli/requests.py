@@ -47,7 +47,9 @@ def _print(status: "RequestStatus", as_json: bool) -> None:
         )
     if status.measured_bps is not None and status.measured_bps_error is not None:
         line += f" and {figure(status.measured_bps)} +- {figure(status.measured_bps_error)} bit/s"
-    if status.delivered_pairs:
+    if status.count_in_doubt:
+        line += f", {status.delivered_pairs:,} pairs counted, COUNT IN DOUBT"
+    elif status.delivered_pairs:
         line += f", {status.delivered_pairs:,} pairs" + " so far" * (not status.count_is_final)
     if status.refuted_bits:
         line += f", {figure(status.refuted_bits)} bits refuted"

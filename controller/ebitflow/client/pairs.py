@@ -20,6 +20,8 @@ _LAST_PAIRS_S = 0.5
 """An agent too old to end a stream delivers until its schedule without the request runs."""
 _ANSWER_S = 2.0
 """An agent that has said nothing by then does not know the request."""
+_POLL_S = 0.2
+_OPEN = ("planning", "active", "blocked")
 
 
 class _Controller(Protocol):
@@ -34,6 +36,8 @@ class PairReader:
     ) -> None:
         self._client, self._tls, self._timeout_s, self._node = client, tls, timeout_s, node
         self._asked = pb.StreamPairsRequest()
+        self._may_end_early = False
+        """An agent of the second release may end a stream just before it has its last pairs."""
 
     async def batches(self, request_id: str, start: int | None) -> AsyncGenerator[list[Pair], None]:
         node = self._node
@@ -53,6 +57,7 @@ class PairReader:
             raise ServiceError("FAILED_PRECONDITION", message)
         self._asked = pb.StreamPairsRequest(request_id=request_id, start=start)
         backoff, due_s = Backoff(random.Random(), longest_s=1.0), None
+        has_asked_again = False
         while True:
             try:
                 async with aclosing(self._read(agent)) as batches:
@@ -60,7 +65,11 @@ class PairReader:
                         due_s = None
                         if pairs:
                             yield pairs
-                return
+                if not self._may_end_early or has_asked_again:
+                    return
+                has_asked_again = True
+                await asyncio.sleep(_LAST_PAIRS_S)
+                continue
             except ServiceError as error:
                 due_s = due_s or time.monotonic() + self._timeout_s
                 is_broken = error.code in ("UNAVAILABLE", "CANCELLED")
@@ -100,27 +109,48 @@ class PairReader:
                     async for batch in call:
                         if batch.record:
                             asked.record, asked.start, is_answered = batch.record, batch.next, True
+                            self._may_end_early = not batch.HasField("terms")
                         yield pairs_of(batch)
             except asyncio.CancelledError:
                 task = asyncio.current_task()
-                if not ending.done() or (task is not None and task.cancelling()):
+                if is_answered or not ending.done() or (task is not None and task.cancelling()):
                     raise
-                status = ending.result()
-                if asked.HasField("start") and (not status or status.delivered_pairs > asked.start):
-                    message = f"the agent of {agent.name} no longer has the pairs of this request"
-                    raise ServiceError("OUT_OF_RANGE", message) from None
+                if TERMS in agent.features:
+                    await self._check_nothing_is_missed(ending.result())
             finally:
                 ending.cancel()
+
+    async def _check_nothing_is_missed(self, status: RequestStatus | None) -> None:
+        """The agent does not know a request that has ended, so only its count can tell."""
+        asked, due_s = self._asked, time.monotonic() + self._timeout_s
+        is_placed = asked.HasField("start")
+        while status and not status.count_in_doubt:
+            if is_placed and status.delivered_pairs > asked.start:
+                break
+            if status.count_is_final:
+                return
+            if time.monotonic() > due_s:
+                break
+            await asyncio.sleep(_POLL_S)
+            status = await self._client.get_request(asked.request_id)
+        is_too_late = not asked.record and (
+            status is None or (status.count_is_final and not status.count_in_doubt)
+        )
+        raise ServiceError(
+            "OUT_OF_RANGE" if is_too_late else "DATA_LOSS",
+            f"the agent of {self._node} no longer has the pairs of this request",
+        )
 
     async def _ending(self) -> RequestStatus | None:
         """Agents deliver without the controller, so losing it does not end a stream of pairs."""
         while True:
             try:
-                last = None
-                async for status in self._client.watch(self._asked.request_id):
-                    last = status
-                return last
+                async with aclosing(self._client.watch(self._asked.request_id)) as updates:
+                    async for status in updates:
+                        if status.state not in _OPEN:
+                            return status
             except ServiceError:
-                await asyncio.sleep(1)
+                pass
             except InputError:
                 return None
+            await asyncio.sleep(1)

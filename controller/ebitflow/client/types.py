@@ -60,6 +60,7 @@ class RequestStatus:
     measured_bps_error: float | None
     promise_refuted: bool
     refuted_bits: float
+    count_in_doubt: bool
 
 
 @dataclass(frozen=True)
@@ -116,13 +117,19 @@ class Pair:
     """The driver's handle, if the pair was not measured."""
     age_s: float | None = None
     """Of that qubit when the agent sent this."""
+    measure: Measure | None = None
+    """The rule by which this end's agent chose `basis`. None also if it is too old to say."""
+    bias: float | None = None
+    """Its chance of Z, if that rule is "random"."""
 
 
 def pairs_of(batch: PairBatch) -> list[Pair]:
     if not batch.record:
         return [Pair(p.id, p.fidelity, p.partner) for p in batch.pairs]
+    measure = batch.terms.measure or None
+    bias = batch.terms.bias if measure == "random" else None
     return [
-        Pair(p.id, p.fidelity, p.partner, p.index, p.basis, p.outcome)  # type: ignore[arg-type]
+        Pair(p.id, p.fidelity, p.partner, p.index, p.basis, p.outcome, None, None, measure, bias)  # type: ignore[arg-type]
         if p.basis
         else Pair(p.id, p.fidelity, p.partner, p.index, qubit=p.qubit, age_s=p.age_s)
         for p in batch.pairs

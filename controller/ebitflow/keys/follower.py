@@ -11,7 +11,7 @@ from ebitflow.keys import messages as m
 from ebitflow.keys.config import Config
 from ebitflow.keys.distillation import Measured, Responder
 from ebitflow.keys.link import KeyLink
-from ebitflow.keys.network import read_block
+from ebitflow.keys.network import BlockTerms, read_block
 from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service import tasks
 
@@ -55,7 +55,7 @@ class Follower(KeyLink):
                 return self._sync(question)
             case m.Collect():
                 self._forget_block()
-                reading = tasks.spawn(self._read(question.request))
+                reading = tasks.spawn(self._read(question.request, question.bias))
                 self._block = _Block(question.block, reading)
             case m.Check():
                 reading_now = self._current(question.block).reading
@@ -101,13 +101,14 @@ class Follower(KeyLink):
                 self._fill(sync.order)
         return synced
 
-    async def _read(self, request: str) -> Measured | str:
+    async def _read(self, request: str, bias: float | None) -> Measured | str:
         node, count = self._config.node, self._config.settings.block_pairs
         try:
             status = await self._client.get_request(request)
             if (status.source, status.destination) != (self.peer_node, node):
                 return f"request {request} is not from {self.peer_node} to {node}"
-            return await read_block(self._client, request, node, count)
+            terms = BlockTerms(request, self.peer_node, count, bias or status.bias or 0.5)
+            return await read_block(self._client, node, terms)
         except (ServiceError, InputError) as error:
             return f"{node} could not read its pairs: {error}"
 

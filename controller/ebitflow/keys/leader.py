@@ -11,7 +11,7 @@ from ebitflow.keys import messages as m
 from ebitflow.keys.config import Config
 from ebitflow.keys.distillation import Distillation, Measured
 from ebitflow.keys.link import KeyLink
-from ebitflow.keys.network import Offer, Requests, read_block
+from ebitflow.keys.network import BlockTerms, Offer, Requests, read_block
 from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service.tasks import running, wait
 
@@ -114,7 +114,7 @@ class Leader(KeyLink):
         # The request stays open to the end, as the follower may be the slower reader.
         async with self._requests.open(offer.min_fidelity, bias) as request:
             try:
-                measured = await self._collect(block, request.id, offer)
+                measured = await self._collect(block, request.id, offer, bias)
                 collected_s = time.monotonic()
                 key = await distillation.run(measured)
                 distillation.note(processing_s=time.monotonic() - collected_s)
@@ -132,13 +132,14 @@ class Leader(KeyLink):
         if report.discarded:
             raise ServiceError("ABORTED", report.discarded)
 
-    async def _collect(self, block: str, request_id: str, offer: Offer) -> Measured:
+    async def _collect(self, block: str, request_id: str, offer: Offer, bias: float) -> Measured:
         count = self._config.settings.block_pairs
         self._show_progress(0, offer.rate_hz)
-        await self._peer.ask(m.Collect(block=block, request=request_id), m.Done)
+        await self._peer.ask(m.Collect(block=block, request=request_id, bias=bias), m.Done)
+        terms = BlockTerms(request_id, self.peer_node, count, bias)
         try:
             async with running(self._watch(block, request_id, offer)):
-                return await read_block(self._client, request_id, self._config.node, count)
+                return await read_block(self._client, self._config.node, terms)
         except ExceptionGroup as errors:
             # Both noticed one fault at the same moment.
             raise errors.exceptions[0] from None

@@ -28,6 +28,8 @@ class Collect(Message):
 
     block: str
     request: str
+    bias: float | None = None
+    """The chance of Z at both ends. A leader of the second release does not say."""
 
 
 class Check(Message):

@@ -88,6 +88,15 @@ class Step(NamedTuple):
     allotment: Allotment | None = None
 
 
+MAX_COUNT = 2**62
+"""No index, or sum of bits, is as large."""
+
+
+def is_promise(fidelity: float, bits: float) -> bool:
+    """Whether a pair can have these. Rounding may take a perfect one just past 1."""
+    return 0 <= fidelity < 1 + 1e-9 and 0 <= bits < 1 + 1e-9
+
+
 class Terms(NamedTuple):
     """What the two ends of a request keep to."""
 
@@ -104,6 +113,13 @@ class Terms(NamedTuple):
     counted_bits: float = 0.0
     refuted_bits: float = 0.0
     contrast: float = 1.0
+    unused_index: int = 0
+    skipped: int = 0
+
+    @property
+    def frozen(self) -> tuple[str, str, str, float]:
+        """What decides who may know its outcomes. An agent keeps to the first that it learns."""
+        return self.partner, self.owner, self.measure, self.bias
 
 
 @dataclass(frozen=True, slots=True)

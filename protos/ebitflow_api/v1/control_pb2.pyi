@@ -214,6 +214,8 @@ class Progress(_message.Message):
     REFUTED_BITS_FIELD_NUMBER: _builtins.int
     PROBES_FIELD_NUMBER: _builtins.int
     TIME_S_FIELD_NUMBER: _builtins.int
+    IS_IN_DOUBT_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
     request: _builtins.str
     pairs: _builtins.int
     promised_bits: _builtins.float
@@ -226,6 +228,10 @@ class Progress(_message.Message):
     """the part of promised_bits that probes contradict"""
     time_s: _builtins.float
     """device time"""
+    is_in_doubt: _builtins.bool
+    """it gave up on the other end, which may have another count"""
+    skipped: _builtins.int
+    """how many of `pairs` are indices that the ends passed over"""
     @_builtins.property
     def probes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Probes]: ...
     def __init__(
@@ -239,10 +245,12 @@ class Progress(_message.Message):
         refuted_bits: _builtins.float = ...,
         probes: _abc.Iterable[Global___Probes] | None = ...,
         time_s: _builtins.float = ...,
+        is_in_doubt: _builtins.bool = ...,
+        skipped: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_agreed", b"is_agreed", "is_final", b"is_final", "pairs", b"pairs", "probes", b"probes", "promised_bits", b"promised_bits", "refuted_bits", b"refuted_bits", "request", b"request", "time_s", b"time_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_agreed", b"is_agreed", "is_final", b"is_final", "is_in_doubt", b"is_in_doubt", "pairs", b"pairs", "probes", b"probes", "promised_bits", b"promised_bits", "refuted_bits", b"refuted_bits", "request", b"request", "skipped", b"skipped", "time_s", b"time_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -440,6 +448,8 @@ class EndTerms(_message.Message):
     COUNTED_BITS_FIELD_NUMBER: _builtins.int
     REFUTED_BITS_FIELD_NUMBER: _builtins.int
     CONTRAST_FIELD_NUMBER: _builtins.int
+    UNUSED_INDEX_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
     request: _builtins.str
     partner: _builtins.str
     """its other end"""
@@ -457,11 +467,17 @@ class EndTerms(_message.Message):
     end_time_s: _builtins.float
     """Unix time"""
     counted_pairs: _builtins.int
-    """the controller's count, for two ends that have both restarted"""
+    """the next index, as far as the controller knows"""
     counted_bits: _builtins.float
     refuted_bits: _builtins.float
     contrast: _builtins.float
     """how much of a correlation survives the readouts of both ends"""
+    unused_index: _builtins.int
+    """0 unless an earlier agent of this node may have had the request. Then it is above every index
+    used so far, and the ends go on from it if neither knows the count.
+    """
+    skipped: _builtins.int
+    """how many of counted_pairs are indices that the ends passed over"""
     def __init__(
         self,
         *,
@@ -478,10 +494,12 @@ class EndTerms(_message.Message):
         counted_bits: _builtins.float = ...,
         refuted_bits: _builtins.float = ...,
         contrast: _builtins.float = ...,
+        unused_index: _builtins.int = ...,
+        skipped: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bias", b"bias", "contrast", b"contrast", "counted_bits", b"counted_bits", "counted_pairs", b"counted_pairs", "end_time_s", b"end_time_s", "is_agreed", b"is_agreed", "measure", b"measure", "owner", b"owner", "partner", b"partner", "refuted_bits", b"refuted_bits", "request", b"request", "target_bits", b"target_bits", "target_pairs", b"target_pairs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bias", b"bias", "contrast", b"contrast", "counted_bits", b"counted_bits", "counted_pairs", b"counted_pairs", "end_time_s", b"end_time_s", "is_agreed", b"is_agreed", "measure", b"measure", "owner", b"owner", "partner", b"partner", "refuted_bits", b"refuted_bits", "request", b"request", "skipped", b"skipped", "target_bits", b"target_bits", "target_pairs", b"target_pairs", "unused_index", b"unused_index"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -197,6 +197,7 @@ class RequestStatus(_message.Message):
     MEASURED_BPS_ERROR_FIELD_NUMBER: _builtins.int
     PROMISE_REFUTED_FIELD_NUMBER: _builtins.int
     REFUTED_BITS_FIELD_NUMBER: _builtins.int
+    COUNT_IN_DOUBT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     owner: _builtins.str
     """the client's certificate name; empty without TLS"""
@@ -235,6 +236,8 @@ class RequestStatus(_message.Message):
     """probes contradict a fidelity of its last plan"""
     refuted_bits: _builtins.float
     """the part of promised_bits that does not count"""
+    count_in_doubt: _builtins.bool
+    """Its ends may have more pairs than delivered_pairs, or differ in their last ones."""
     @_builtins.property
     def terms(self) -> Global___Terms: ...
     @_builtins.property
@@ -267,10 +270,11 @@ class RequestStatus(_message.Message):
         measured_bps_error: _builtins.float | None = ...,
         promise_refuted: _builtins.bool = ...,
         refuted_bits: _builtins.float = ...,
+        count_in_doubt: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "planned_fidelity", b"planned_fidelity", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "count_is_final", b"count_is_final", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "delivered_pairs", b"delivered_pairs", "epoch", b"epoch", "guarantee_breaks", b"guarantee_breaks", "guarantee_broken", b"guarantee_broken", "id", b"id", "improving", b"improving", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "opened_time_s", b"opened_time_s", "owner", b"owner", "planned_bps", b"planned_bps", "planned_fidelity", b"planned_fidelity", "planned_rate_hz", b"planned_rate_hz", "promise_refuted", b"promise_refuted", "promised_bits", b"promised_bits", "protocols", b"protocols", "reason", b"reason", "refuted_bits", b"refuted_bits", "state", b"state", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "count_in_doubt", b"count_in_doubt", "count_is_final", b"count_is_final", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "delivered_pairs", b"delivered_pairs", "epoch", b"epoch", "guarantee_breaks", b"guarantee_breaks", "guarantee_broken", b"guarantee_broken", "id", b"id", "improving", b"improving", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "opened_time_s", b"opened_time_s", "owner", b"owner", "planned_bps", b"planned_bps", "planned_fidelity", b"planned_fidelity", "planned_rate_hz", b"planned_rate_hz", "promise_refuted", b"promise_refuted", "promised_bits", b"promised_bits", "protocols", b"protocols", "reason", b"reason", "refuted_bits", b"refuted_bits", "state", b"state", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__delivered_bps: _TypeAlias = _typing.Literal["delivered_bps"]  # noqa: Y015
     _WhichOneofArgType__delivered_bps: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps"]  # noqa: Y015

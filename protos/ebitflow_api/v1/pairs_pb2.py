@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x62itflow_api/v1/pairs.proto\x12\x0b\x65\x62itflow.v1\"V\n\x12StreamPairsRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x12\n\x05start\x18\x02 \x01(\x03H\x00\x88\x01\x01\x12\x0e\n\x06record\x18\x03 \x01(\tB\x08\n\x06_start\"K\n\tPairBatch\x12 \n\x05pairs\x18\x01 \x03(\x0b\x32\x11.ebitflow.v1.Pair\x12\x0e\n\x06record\x18\x02 \x01(\t\x12\x0c\n\x04next\x18\x03 \x01(\x04\"\xc0\x01\n\x04Pair\x12\n\n\x02id\x18\x01 \x01(\x06\x12\x10\n\x08\x66idelity\x18\x02 \x01(\x01\x12\x0f\n\x07partner\x18\x03 \x01(\t\x12\r\n\x05index\x18\x04 \x01(\x04\x12\x12\n\x05\x62\x61sis\x18\x05 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07outcome\x18\x06 \x01(\rH\x01\x88\x01\x01\x12\x12\n\x05qubit\x18\x07 \x01(\x03H\x02\x88\x01\x01\x12\x12\n\x05\x61ge_s\x18\x08 \x01(\x01H\x03\x88\x01\x01\x42\x08\n\x06_basisB\n\n\x08_outcomeB\x08\n\x06_qubitB\x08\n\x06_age_s2Q\n\x05Pairs\x12H\n\x0bStreamPairs\x12\x1f.ebitflow.v1.StreamPairsRequest\x1a\x16.ebitflow.v1.PairBatch0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65\x62itflow_api/v1/pairs.proto\x12\x0b\x65\x62itflow.v1\"V\n\x12StreamPairsRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x12\n\x05start\x18\x02 \x01(\x03H\x00\x88\x01\x01\x12\x0e\n\x06record\x18\x03 \x01(\tB\x08\n\x06_start\"t\n\tPairBatch\x12 \n\x05pairs\x18\x01 \x03(\x0b\x32\x11.ebitflow.v1.Pair\x12\x0e\n\x06record\x18\x02 \x01(\t\x12\x0c\n\x04next\x18\x03 \x01(\x04\x12\'\n\x05terms\x18\x04 \x01(\x0b\x32\x18.ebitflow.v1.FrozenTerms\",\n\x0b\x46rozenTerms\x12\x0f\n\x07measure\x18\x01 \x01(\t\x12\x0c\n\x04\x62ias\x18\x02 \x01(\x01\"\xc0\x01\n\x04Pair\x12\n\n\x02id\x18\x01 \x01(\x06\x12\x10\n\x08\x66idelity\x18\x02 \x01(\x01\x12\x0f\n\x07partner\x18\x03 \x01(\t\x12\r\n\x05index\x18\x04 \x01(\x04\x12\x12\n\x05\x62\x61sis\x18\x05 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07outcome\x18\x06 \x01(\rH\x01\x88\x01\x01\x12\x12\n\x05qubit\x18\x07 \x01(\x03H\x02\x88\x01\x01\x12\x12\n\x05\x61ge_s\x18\x08 \x01(\x01H\x03\x88\x01\x01\x42\x08\n\x06_basisB\n\n\x08_outcomeB\x08\n\x06_qubitB\x08\n\x06_age_s2Q\n\x05Pairs\x12H\n\x0bStreamPairs\x12\x1f.ebitflow.v1.StreamPairsRequest\x1a\x16.ebitflow.v1.PairBatch0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,9 +34,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_STREAMPAIRSREQUEST']._serialized_start=44
   _globals['_STREAMPAIRSREQUEST']._serialized_end=130
   _globals['_PAIRBATCH']._serialized_start=132
-  _globals['_PAIRBATCH']._serialized_end=207
-  _globals['_PAIR']._serialized_start=210
-  _globals['_PAIR']._serialized_end=402
-  _globals['_PAIRS']._serialized_start=404
-  _globals['_PAIRS']._serialized_end=485
+  _globals['_PAIRBATCH']._serialized_end=248
+  _globals['_FROZENTERMS']._serialized_start=250
+  _globals['_FROZENTERMS']._serialized_end=294
+  _globals['_PAIR']._serialized_start=297
+  _globals['_PAIR']._serialized_end=489
+  _globals['_PAIRS']._serialized_start=491
+  _globals['_PAIRS']._serialized_end=572
 # @@protoc_insertion_point(module_scope)

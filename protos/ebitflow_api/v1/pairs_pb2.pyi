@@ -56,26 +56,56 @@ class PairBatch(_message.Message):
     PAIRS_FIELD_NUMBER: _builtins.int
     RECORD_FIELD_NUMBER: _builtins.int
     NEXT_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     record: _builtins.str
     """changes when the agent restarts"""
     next: _builtins.int
     """the index of the pair that comes next"""
     @_builtins.property
     def pairs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Pair]: ...
+    @_builtins.property
+    def terms(self) -> Global___FrozenTerms: ...
     def __init__(
         self,
         *,
         pairs: _abc.Iterable[Global___Pair] | None = ...,
         record: _builtins.str = ...,
         next: _builtins.int = ...,
+        terms: Global___FrozenTerms | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["next", b"next", "pairs", b"pairs", "record", b"record"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["next", b"next", "pairs", b"pairs", "record", b"record", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PairBatch: _TypeAlias = PairBatch  # noqa: Y015
+
+@_typing.final
+class FrozenTerms(_message.Message):
+    """As this agent first learnt them. No later schedule changes them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEASURE_FIELD_NUMBER: _builtins.int
+    BIAS_FIELD_NUMBER: _builtins.int
+    measure: _builtins.str
+    """"X", "Y", "Z" or "random"; empty if qubits are handed over"""
+    bias: _builtins.float
+    """random: the chance of Z"""
+    def __init__(
+        self,
+        *,
+        measure: _builtins.str = ...,
+        bias: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bias", b"bias", "measure", b"measure"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FrozenTerms: _TypeAlias = FrozenTerms  # noqa: Y015
 
 @_typing.final
 class Pair(_message.Message):

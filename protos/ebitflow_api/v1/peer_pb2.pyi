@@ -124,6 +124,8 @@ class Statement(_message.Message):
     ENTRIES_FIELD_NUMBER: _builtins.int
     PROMISES_FIELD_NUMBER: _builtins.int
     DECLINED_FIELD_NUMBER: _builtins.int
+    UNUSED_INDEX_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
     request: _builtins.str
     session: _builtins.int
     """the epoch in which the sender learnt of the request"""
@@ -144,6 +146,10 @@ class Statement(_message.Message):
     """how many entries it has made itself"""
     first: _builtins.int
     """the place among those of the first entry below"""
+    unused_index: _builtins.int
+    """that of its EndTerms while it does not know the count, or 0"""
+    skipped: _builtins.int
+    """how many of `pairs` are indices that the ends passed over"""
     @_builtins.property
     def entries(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """pairs that are offered, or judged"""
@@ -173,10 +179,12 @@ class Statement(_message.Message):
         entries: _abc.Iterable[_builtins.int] | None = ...,
         promises: _abc.Iterable[_builtins.float] | None = ...,
         declined: _abc.Iterable[_builtins.int] | None = ...,
+        unused_index: _builtins.int = ...,
+        skipped: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["asks", b"asks", "bits", b"bits", "declined", b"declined", "entries", b"entries", "first", b"first", "heard", b"heard", "is_stopped", b"is_stopped", "made", b"made", "pairs", b"pairs", "promises", b"promises", "refuted_bits", b"refuted_bits", "request", b"request", "session", b"session", "to_session", b"to_session"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asks", b"asks", "bits", b"bits", "declined", b"declined", "entries", b"entries", "first", b"first", "heard", b"heard", "is_stopped", b"is_stopped", "made", b"made", "pairs", b"pairs", "promises", b"promises", "refuted_bits", b"refuted_bits", "request", b"request", "session", b"session", "skipped", b"skipped", "to_session", b"to_session", "unused_index", b"unused_index"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

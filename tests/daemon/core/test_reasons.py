@@ -43,7 +43,7 @@ def test_it_names_an_end_whose_agent_is_too_old_to_measure(loop):
 
 def test_a_slow_link_is_logged_with_its_rate(loop):
     slow = LinkReport(link="A-B", interval_s=100.0, rate_hz=0.3)
-    loop.core.report(Report(node="A", session="", sequence=1, links=(slow,)))
+    loop.core.report(Report(node="A", session="A-0", sequence=1, links=(slow,)))
     assert "link A-B is measured at 0.3 pairs/s" in loop.core.events.recent[-1][1]
 
 

@@ -41,6 +41,19 @@ def test_a_store_of_format_1_opens(tmp_path):
     assert reopened(tmp_path / "old.db").requests == (REQUEST,)
 
 
+def test_a_store_of_format_2_opens_and_then_keeps_sessions_and_doubts(path):
+    with closing(sqlite3.connect(path)) as db:
+        db.executescript(
+            "ALTER TABLE requests DROP COLUMN sessions; PRAGMA user_version = 2; UPDATE requests "
+            "SET progress = json_remove(progress, '$.skipped', '$.is_in_doubt')"
+        )
+    later = replace(REQUEST, sessions=("a", "b"), progress=Progress(is_in_doubt=True, skipped=9))
+    with closing(Store(path)) as store:
+        assert store.saved.requests == (REQUEST,)
+        store.save([later])
+    assert reopened(path).requests == (later,)
+
+
 def test_a_migration_keeps_the_data_or_changes_nothing(path, monkeypatch):
     known, added = stores.MIGRATIONS, "ALTER TABLE requests ADD COLUMN note TEXT"
     monkeypatch.setattr(stores, "MIGRATIONS", (*known, (added, "NONSENSE")))

@@ -31,16 +31,20 @@ class Account:
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
         self.pairs, self.bits = terms.counted_pairs, terms.counted_bits
-        """Of all that were published, also by agents before this one."""
+        """The next index, and the bits of all that were published, also by earlier agents."""
+        self.skipped = terms.skipped
+        """How many indices were passed over, because nobody knew which of them had been used."""
         self.refuted_bits = terms.refuted_bits
+        if not terms.is_agreed:
+            self._skip_to(terms.unused_index)
         self._inherited = (0, 0.0) if terms.is_agreed else (self.pairs, self.bits)
         self.published: list[LocalPair] = []
         """The last of those, until they are collected."""
         self._promises: dict[str, Promise] = {}
         self.is_stopped = False
         """It takes no more pairs."""
-        self.is_in_doubt = False
-        """It gave up on pairs that the other end may have published."""
+        self.doubt = ""
+        """Why the ends may differ in their last pairs, once it has given up on finding out."""
         self.due_s = math.inf
         """When `speak` must next be called, if nothing happens before."""
 
@@ -48,12 +52,32 @@ class Account:
     def is_final(self) -> bool:
         return self.is_stopped
 
+    @property
+    def is_in_doubt(self) -> bool:
+        return bool(self.doubt)
+
+    @property
+    def has_lost_target(self) -> bool:
+        """Nobody knows how far it is from its target, so to go on could deliver that twice."""
+        return (
+            bool(self.skipped) and min(self.terms.target_pairs, self.terms.target_bits) < math.inf
+        )
+
+    def _has_highest_count(self) -> bool:
+        """Whether the other end cannot have published more."""
+        return not self.doubt
+
+    def _skip_to(self, index: int) -> None:
+        if index > self.pairs:
+            self.skipped += index - self.pairs
+            self.pairs = index
+
     def admit(self, pair: int, bits: float, now_s: float) -> bool:
         """Whether to take this pair. If so, `add` or `forgo` must follow."""
-        return not self.is_stopped
+        return pair >= 0 and not self.is_stopped
 
-    def add(self, half: LocalPair, now_s: float) -> None:
-        self._publish(half)
+    def add(self, local: LocalPair, now_s: float) -> None:
+        self._publish(local)
 
     def forgo(self, pair: int, bits: float) -> None:
         """The device has lost a pair that was admitted."""
@@ -96,10 +120,12 @@ class Account:
             refuted_bits=min(max(0.0, self.refuted_bits), self.bits),
             probes=filter(None, (promise.report() for promise in self._promises.values())),
             is_agreed=self.terms.is_agreed,
-            is_final=self.is_final,
+            is_final=self.is_final and self._has_highest_count(),
+            is_in_doubt=self.is_in_doubt,
+            skipped=self.skipped,
         )
 
-    def _publish(self, half: LocalPair) -> None:
-        self.published.append(half)
+    def _publish(self, local: LocalPair) -> None:
+        self.published.append(local)
         self.pairs += 1
-        self.bits += half.bits
+        self.bits += local.bits

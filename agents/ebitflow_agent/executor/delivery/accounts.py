@@ -25,7 +25,7 @@ class Delivery(NamedTuple):
     account: Account
     first: int
     """The number of the first of these pairs."""
-    halves: list[LocalPair]
+    pairs: list[LocalPair]
 
 
 class _Probe(NamedTuple):
@@ -48,8 +48,8 @@ class Accounts:
         """Those that may have something to say or to publish."""
         self.due_s = math.inf
         self._unix_s, self._next_end_s = 0.0, math.inf
-        self._probes: dict[int, _Probe] = {}
-        """By pair: the outcome of the end that was first to tell."""
+        self._probes: dict[tuple[str, int], _Probe] = {}
+        """By other end and pair: the outcome of the end that was first to tell."""
 
     def __contains__(self, request: str) -> bool:
         return request in self._accounts
@@ -65,14 +65,17 @@ class Accounts:
         return account
 
     def follow_schedules(self) -> None:
+        """A request keeps the terms that it came with, since its readers rely on them."""
         node, schedules = self._node, self._node.program.schedules
         listed = {terms.request: terms for schedule in schedules for terms in schedule.terms}
         for key, terms in listed.items():
             account = self._accounts.get(key)
-            if account is None or account.terms.is_agreed != terms.is_agreed:
-                self._open(terms, account)
-            else:
-                account.terms = terms
+            if account is None:
+                self._open(terms)
+            elif account.terms.is_agreed == terms.is_agreed:
+                account.terms = account.terms._replace(contrast=terms.contrast)
+            elif account.terms.frozen == terms.frozen and not account.is_stopped:
+                self._reopen(terms, account)
         wanted = listed.keys() | {flow.request for s in schedules for flow in s.flows}
         for key in wanted:
             self._ended.pop(key, None)
@@ -92,9 +95,16 @@ class Accounts:
         self._next_end_s = 0.0
         self.note_unix_time(self._unix_s)
 
-    def _open(self, terms: Terms, old: Account | None) -> None:
-        if old is not None and old.pairs > terms.counted_pairs:
-            terms = terms._replace(counted_pairs=old.pairs, counted_bits=old.bits)
+    def _reopen(self, terms: Terms, old: Account) -> None:
+        """The other end's agent was replaced by one that can agree, or by one that cannot."""
+        if old.pairs > terms.counted_pairs:
+            terms = terms._replace(
+                counted_pairs=old.pairs, counted_bits=old.bits, skipped=old.skipped
+            )
+        # By itself an end knows which indices it has used. In agreement it may still be asking.
+        self._open(terms._replace(unused_index=0) if terms.is_agreed else terms)
+
+    def _open(self, terms: Terms) -> None:
         kind = FirstEnd if self._node.name < terms.partner else SecondEnd
         account = kind(terms, self._node.program.epoch) if terms.is_agreed else Account(terms)
         self._accounts[terms.request] = self.touched[terms.request] = account
@@ -120,17 +130,19 @@ class Accounts:
                 self.touched[statement.request] = account
 
     def take_own_probe(self, pair: int, basis: int, outcome: int, flow: Flow) -> None:
-        self._match(pair, _Probe(basis, outcome, flow, self._node.steady_s))
+        partner = flow.ends[flow.ends[0] == self._node.name]
+        self._match((partner, pair), _Probe(basis, outcome, flow, self._node.steady_s))
 
-    def take_their_probes(self, rows: Iterable[tuple[int, int, int]]) -> None:
+    def take_their_probes(self, peer: str, rows: Iterable[tuple[int, int, int]]) -> None:
         for pair, basis, outcome in rows:
-            self._match(pair, _Probe(basis, outcome, None, self._node.steady_s))
+            if 0 <= basis < 3 and outcome in (0, 1):
+                self._match((peer, pair), _Probe(basis, outcome, None, self._node.steady_s))
 
-    def _match(self, pair: int, probe: _Probe) -> None:
-        earlier = self._probes.setdefault(pair, probe)
+    def _match(self, key: tuple[str, int], probe: _Probe) -> None:
+        earlier = self._probes.setdefault(key, probe)
         if (earlier.flow is None) == (probe.flow is None):
             return
-        del self._probes[pair]
+        del self._probes[key]
         if (flow := probe.flow or earlier.flow) and earlier.basis == probe.basis:
             account = self.of(flow)
             is_bad = is_mismatch(probe.basis, probe.outcome, earlier.outcome)
@@ -138,7 +150,7 @@ class Accounts:
 
     def sweep(self) -> None:
         oldest_s = self._node.steady_s - _PROBE_KEPT_S
-        self._probes = {pair: p for pair, p in self._probes.items() if p.time_s > oldest_s}
+        self._probes = {key: p for key, p in self._probes.items() if p.time_s > oldest_s}
 
     def settle(self) -> list[Delivery]:
         """End a round: tell the other ends what is new, and return what readers may know."""
@@ -153,6 +165,6 @@ class Accounts:
             if statement := account.speak(now_s, _RETRY_S + ticks_s, patience_s):
                 node.outbox[account.terms.partner].statements.append(statement)
             self.due_s = min(self.due_s, account.due_s)
-            halves, account.published = account.published, []
-            deliveries.append(Delivery(account, account.pairs - len(halves), halves))
+            pairs, account.published = account.published, []
+            deliveries.append(Delivery(account, account.pairs - len(pairs), pairs))
         return deliveries

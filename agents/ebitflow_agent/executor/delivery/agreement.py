@@ -4,6 +4,7 @@ A qubit cannot wait for a round trip, so each end takes its half on its own know
 end offers each pair that it took, and the first gives a verdict: the next number if it took that
 pair too, and else a refusal. The second end publishes a pair on its verdict, and the first on
 hearing that the verdict arrived. So whichever end restarts, the other knows the count.
+If both restart, nobody does: they go on from an index that the controller knows to be unused.
 
 Offers and verdicts are each repeated until heard, and read once and in order.
 """
@@ -26,6 +27,8 @@ class _End(Account):
         """`session` must be higher than that of any earlier account of this request here."""
         super().__init__(terms)
         self._session, self._their_session = session, 0
+        self._unused_index = terms.unused_index
+        """Where to go on if the other end does not know the count either. 0 once this one does."""
         self._is_in_step = False
         """Whether the other end has answered this session, so that both count from one number."""
         self._unheard: deque[Entry] = deque()
@@ -43,7 +46,18 @@ class _End(Account):
 
     @property
     def is_final(self) -> bool:
-        return self.is_stopped and (self.is_in_doubt or not self._unsettled)
+        return self.is_stopped and (self.is_in_doubt or self._is_settled())
+
+    def _is_settled(self) -> bool:
+        """Whether both ends are known to have every pair that either has published."""
+        return not (self._unsettled or self._unused_index)
+
+    def _fail(self, doubt: str) -> None:
+        self.stop()
+        self.doubt = self.doubt or doubt
+
+    def _fail_as_contradicted(self) -> None:
+        self._fail(f"what {self.terms.partner} says of its pairs contradicts this end")
 
     def _is_met(self, more_pairs: int = 0, more_bits: float = 0.0) -> bool:
         terms = self.terms
@@ -56,7 +70,7 @@ class _End(Account):
         return not self._is_met(self._unsettled, self._unsettled_bits)
 
     def admit(self, pair: int, bits: float, now_s: float) -> bool:
-        if self._unwanted and self._unwanted.pop(pair, None) is not None:
+        if pair < 0 or (self._unwanted and self._unwanted.pop(pair, None) is not None):
             return False
         if self.is_stopped or self._unsettled >= _MAX_UNSETTLED or not self._has_room():
             self.decline(pair, now_s)
@@ -66,7 +80,7 @@ class _End(Account):
         return True
 
     def decline(self, pair: int, now_s: float) -> None:
-        if self._unwanted.pop(pair, None) is None and not self.is_stopped:
+        if self._unwanted.pop(pair, None) is None and pair >= 0 and not self.is_stopped:
             self._declined.append(pair)
 
     def forgo(self, pair: int, bits: float) -> None:
@@ -91,7 +105,7 @@ class _End(Account):
         self._unheard = deque(self._unheard)
 
     def hear(self, statement: AgreementMessage, now_s: float) -> None:
-        if statement.session < self._their_session or self.is_in_doubt:
+        if statement.session < self._their_session or self.doubt or not statement.is_in_range():
             return
         if statement.session > self._their_session:
             self._their_session, self._is_in_step, self._has_news = statement.session, False, True
@@ -104,11 +118,11 @@ class _End(Account):
             return
         if not self._is_in_step:
             self._is_in_step = self._has_news = True
-            if statement.pairs > self.pairs:
-                self.pairs, self.bits = statement.pairs, statement.bits
-                self.refuted_bits = statement.refuted_bits
-                self.published.clear()
-        while self._heard_by_them < statement.heard and self._unheard:
+            self._take_count(statement)
+        if statement.heard > self._heard_by_them + len(self._unheard):
+            self._fail_as_contradicted()
+            return
+        while self._heard_by_them < statement.heard:
             self._heard_by_them += 1
             self._retry_s = math.inf
             self._take_receipt(self._unheard.popleft())
@@ -118,8 +132,25 @@ class _End(Account):
             for entry in statement.entries[self._heard - statement.first :]:
                 self._heard += 1
                 self._take_entry(entry, now_s)
+                if self.doubt:
+                    return
+        if statement.pairs > self.pairs:
+            self._fail_as_contradicted()
+            return
         self._is_partner_stopped |= statement.is_stopped
         self._take_state(statement)
+
+    def _take_count(self, statement: AgreementMessage) -> None:
+        """Start from one index. A count that readers were told is the last stays the last."""
+        if statement.pairs > self.pairs and not self.is_final:
+            self.pairs, self.bits = statement.pairs, statement.bits
+            self.refuted_bits, self.skipped = statement.refuted_bits, statement.skipped
+            self.published.clear()
+        if self._unused_index and statement.unused_index:
+            self._skip_to(max(self._unused_index, statement.unused_index, self.pairs + 1))
+        self._unused_index = 0
+        if self.has_lost_target:
+            self.stop()
 
     def speak(self, now_s: float, retry_s: float, patience_s: float) -> AgreementMessage | None:
         """What has not been heard is said again after `retry_s`.
@@ -129,6 +160,8 @@ class _End(Account):
         if now_s >= self._given_up_s:
             self._given_up_s, self._has_given_up = math.inf, True
             self._give_up()
+            if not self._is_settled():
+                self._fail(f"the request ended while {self.terms.partner} was out of reach")
         if self.is_in_doubt:
             self.due_s = math.inf
             return None
@@ -165,6 +198,8 @@ class _End(Account):
             first=first,
             entries=entries,
             declined=declined,
+            unused_index=self._unused_index,
+            skipped=self.skipped,
         )
 
     def _tidy(self, oldest_s: float) -> None:
@@ -192,7 +227,7 @@ class _End(Account):
         raise NotImplementedError
 
     def _give_up(self) -> None:
-        raise NotImplementedError
+        """Let go of what the other end cannot have published."""
 
 
 def _older(since_s: dict[int, float], oldest_s: float) -> list[int]:
@@ -223,35 +258,37 @@ class FirstEnd(_End):
         elif not self.is_stopped:
             self._passed[pair] = now_s
 
-    def add(self, half: LocalPair, now_s: float) -> None:
-        if self._offered.pop(half.pair, None) is None:
-            self._waiting[half.pair] = (half, now_s)
+    def add(self, local: LocalPair, now_s: float) -> None:
+        if self._offered.pop(local.pair, None) is None:
+            self._waiting[local.pair] = (local, now_s)
         else:
-            self._number(half)
+            self._number(local)
 
     def shrink(self) -> None:
         super().shrink()
         self._passed, self._offered, self._numbered = {}, {}, deque(self._numbered)
 
-    def _number(self, half: LocalPair) -> None:
+    def _number(self, local: LocalPair) -> None:
         # Pairs differ in bits, so those that were numbered first may already be enough.
-        if self._is_met(len(self._numbered), self._numbered_bits):
-            self._settle(half.bits)
-            self._refuse(half.pair)
+        if self.has_lost_target or self._is_met(len(self._numbered), self._numbered_bits):
+            self._settle(local.bits)
+            self._refuse(local.pair)
             return
-        self._numbered.append(half)
-        self._numbered_bits += half.bits
-        self._unheard.append((half.pair, False, half.fidelity, half.bits))
+        self._numbered.append(local)
+        self._numbered_bits += local.bits
+        self._unheard.append((local.pair, False, local.fidelity, local.bits))
 
     def _refuse(self, pair: int) -> None:
         self._offered.pop(pair, None)
         self._unheard.append((pair, True, 0.0, 0.0))
 
     def _publish_next(self) -> None:
-        half = self._numbered.popleft()
-        self._numbered_bits = self._numbered_bits - half.bits if self._numbered else 0.0
-        self._settle(half.bits)
-        self._publish(half)
+        local = self._numbered.popleft()
+        self._numbered_bits = self._numbered_bits - local.bits if self._numbered else 0.0
+        self._settle(local.bits)
+        self._publish(local)
+        # The second end's stream ends only once it knows that this one has its last pair.
+        self._has_news |= self.is_stopped
 
     def _drop(self, pairs: list[int]) -> None:
         for pair in pairs:
@@ -282,7 +319,9 @@ class FirstEnd(_End):
             self._offered[pair] = now_s
 
     def _take_state(self, statement: AgreementMessage) -> None:
-        if self._is_met() or (statement.is_stopped and self._heard >= statement.made):
+        if 0 < statement.heard == self._heard_by_them and statement.pairs != self.pairs:
+            self._fail_as_contradicted()
+        elif self._is_met() or (statement.is_stopped and self._heard >= statement.made):
             self.stop()
             self._drop(list(self._waiting))
 
@@ -293,10 +332,10 @@ class FirstEnd(_End):
         for pair in _older(self._offered, math.inf if self.is_stopped else oldest_s):
             self._refuse(pair)
         while self._waiting:
-            half, since_s = next(iter(self._waiting.values()))
+            local, since_s = next(iter(self._waiting.values()))
             if since_s > oldest_s:
                 break
-            self._drop([half.pair])
+            self._drop([local.pair])
 
     def _oldest_s(self) -> float:
         waiting_s = next(iter(self._waiting.values()))[1] if self._waiting else math.inf
@@ -304,13 +343,21 @@ class FirstEnd(_End):
 
     def _give_up(self) -> None:
         self._drop(list(self._waiting))
-        self.is_in_doubt = bool(self._numbered)
 
 
 class SecondEnd(_End):
     def __init__(self, terms: Terms, session: int) -> None:
         super().__init__(terms, session)
         self._was_refused = False
+        self._confirmed = self.pairs
+        """The first end is known to have published up to here."""
+
+    def _is_settled(self) -> bool:
+        return super()._is_settled() and self._confirmed >= self.pairs
+
+    def _has_highest_count(self) -> bool:
+        """It is the first to publish each pair."""
+        return not self._unused_index
 
     def _has_room(self) -> bool:
         if super()._has_room():
@@ -318,9 +365,9 @@ class SecondEnd(_End):
         # Two ends that each keep to the last places could fill them with different pairs for ever.
         return self._was_refused and not self._is_met()
 
-    def add(self, half: LocalPair, now_s: float) -> None:
-        self._waiting[half.pair] = (half, now_s)
-        self._unheard.append((half.pair, False, 0.0, 0.0))
+    def add(self, local: LocalPair, now_s: float) -> None:
+        self._waiting[local.pair] = (local, now_s)
+        self._unheard.append((local.pair, False, 0.0, 0.0))
 
     def _start_over(self) -> None:
         self._unheard.extend((pair, False, 0.0, 0.0) for pair in self._waiting)
@@ -332,20 +379,20 @@ class SecondEnd(_End):
     def _take_entry(self, entry: Entry, now_s: float) -> None:
         pair, is_refused, fidelity, bits = entry
         if (waiting := self._waiting.pop(pair, None)) is None:
+            if not is_refused:
+                self._fail_as_contradicted()
             return
-        half = waiting[0]
+        local = waiting[0]
         if is_refused:
             self._was_refused |= not super()._has_room()
-        elif (fidelity, bits) == (half.fidelity, half.bits):
-            self._publish(half)
+        elif (fidelity, bits) == (local.fidelity, local.bits):
+            self._publish(local)
         else:
-            self._publish(half._replace(fidelity=fidelity, bits=bits))
-        self._settle(half.bits)
+            self._publish(local._replace(fidelity=fidelity, bits=bits))
+        self._settle(local.bits)
 
     def _take_state(self, statement: AgreementMessage) -> None:
         self.refuted_bits = statement.refuted_bits
+        self._confirmed = max(self._confirmed, statement.pairs)
         if statement.is_stopped:
             self.stop()
-
-    def _give_up(self) -> None:
-        self.is_in_doubt = bool(self._waiting)

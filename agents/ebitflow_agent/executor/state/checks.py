@@ -5,13 +5,16 @@ import re
 
 from ebitflow_agent.drivers._gates import ROTATIONS
 from ebitflow_api.messages.schedule import (
+    MAX_COUNT,
     MEASURES,
     Flow,
+    Grade,
     Schedule,
     ScheduleError,
     Step,
     Terms,
     Waiting,
+    is_promise,
 )
 
 
@@ -39,6 +42,17 @@ def _terms_fault(node: str, terms: Terms) -> str | None:
         return "it needs another node as its partner"
     if terms.measure not in ("", *MEASURES) or not 0 < terms.bias < 1:
         return "its basis is unknown, or its bias no fraction"
+    if terms.measure and not terms.is_agreed:
+        return "only ends that agree on their pairs can measure them"
+    if not (
+        0 <= terms.skipped <= terms.counted_pairs < MAX_COUNT
+        and all(0 <= n < MAX_COUNT for n in (terms.counted_bits, terms.refuted_bits))
+        and 0 <= terms.unused_index < MAX_COUNT
+    ):
+        return "a count is out of range"
+    # Estimates divide by its square.
+    if not abs(terms.contrast) <= 1 or 0 < terms.contrast < 1e-100:
+        return "its contrast is out of range"
     is_positive = terms.target_pairs > 0 and terms.target_bits > 0 and terms.end_time_s >= 0
     return None if is_positive else "its target and end time must be positive"
 
@@ -52,6 +66,9 @@ def _flow_fault(node: str, flow: Flow) -> str | None:
         return f"unknown use {flow.use!r}"
     if flow.rotation not in ROTATIONS:
         return f"unknown rotation {flow.rotation!r}"
+    promises: list[Flow | Grade] = [flow, *(flow.waiting.grades if flow.waiting else ())]
+    if not all(is_promise(each.fidelity, each.bits_per_pair) for each in promises):
+        return "a fidelity or its bits are no fraction"
     is_bounded = flow.credits > 0 or flow.waiting
     if not (0 < flow.rate_hz < math.inf and is_bounded and 0 < flow.max_age_s < math.inf):
         return "its rate, credits and age limit must be positive"

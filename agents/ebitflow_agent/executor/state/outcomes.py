@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from ebitflow_api.messages.rows import flatten, unflatten
+from ebitflow_api.messages.schedule import MAX_COUNT, is_promise
 from ebitflow_api.v1 import peer_pb2 as pb
 
 Made = tuple[int, int, int, int, int, int]
@@ -34,6 +35,20 @@ class AgreementMessage(NamedTuple):
     first: int
     entries: list[Entry]
     declined: list[int]
+    unused_index: int = 0
+    skipped: int = 0
+
+    def is_in_range(self) -> bool:
+        counts = (self.session, self.heard, self.made, self.first, self.unused_index)
+        return (
+            all(0 <= count < MAX_COUNT for count in counts)
+            and 0 <= self.skipped <= self.pairs < MAX_COUNT
+            and 0 <= self.bits < MAX_COUNT
+            and abs(self.refuted_bits) < MAX_COUNT
+            and all(
+                pair >= 0 and is_promise(fidelity, bits) for pair, _, fidelity, bits in self.entries
+            )
+        )
 
     def to_proto(self) -> pb.Statement:
         columns: dict[str, Any] = {
@@ -55,8 +70,8 @@ class AgreementMessage(NamedTuple):
             else (pair, False, fidelity, bits)
             for pair, fidelity, bits in rows
         ]
-        head = [getattr(message, name) for name in cls._fields[:-2]]
-        return cls._make([*head, entries, message.declined[:]])
+        lists = {"entries": entries, "declined": message.declined[:]}
+        return cls._make([lists.get(name, getattr(message, name)) for name in cls._fields])
 
 
 @dataclass(slots=True)

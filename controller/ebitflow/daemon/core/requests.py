@@ -7,6 +7,7 @@ from typing import Literal
 
 from ebitflow.daemon.core.events import Events
 from ebitflow.daemon.core.probing import Probing
+from ebitflow.daemon.core.roster import Attachment
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.planner.model.resources import Mix, total
 from ebitflow.planner.model.steps import Step
@@ -22,6 +23,10 @@ Ending = Literal["closed", "completed", "expired"]
 KEPT_ENDED = 1000
 _AUDITS_AVERAGED = 10
 _USUAL_BITS_PER_PAIR = 0.7
+_MOST_PAIRS_HZ = 1e6
+"""No agent numbers pairs this fast, so a request's age bounds the indices that it has used."""
+_FINAL_COUNT_S = 15.0
+"""An end gives up on its partner after 10 s, and then reports."""
 
 
 @dataclass(frozen=True)
@@ -35,21 +40,48 @@ class Progress:
     session_bits: float = 0.0
     refuted_bits: float = 0.0
     is_final: bool = False
+    is_in_doubt: bool = False
+    """The ends may differ in their last pairs, or have not said how many they have."""
+    skipped: int = 0
+    """How many indices the ends passed over when both had lost count."""
 
-    def after(self, report: pb.Progress, session: str) -> "Progress":
-        pairs, bits = report.pairs, report.promised_bits
-        if self.is_final or not 0 <= report.refuted_bits < 1e18 or not 0 <= bits < 1e18:
+    def after(self, report: pb.Progress, session: str, *, is_first_end: bool) -> "Progress":
+        figures = (report.pairs, report.promised_bits, report.refuted_bits)
+        if not all(0 <= n < api.MAX_COUNT for n in figures) or report.skipped > report.pairs:
             return self
         if report.is_agreed:
-            # An agent that has restarted learns the count from its partner a moment later.
-            if pairs < self.pairs:
-                return replace(self, is_final=report.is_final)
-            return Progress(pairs, bits, refuted_bits=report.refuted_bits, is_final=report.is_final)
+            return self._after_agreed(report, is_first_end)
+        return self._after_alone(report, session) if is_first_end and not self.is_final else self
+
+    def _after_agreed(self, report: pb.Progress, is_first_end: bool) -> "Progress":
+        next_index, has_ended = self.pairs + self.skipped, report.is_final or report.is_in_doubt
+        if report.pairs < next_index:
+            # It is a moment behind its partner, or has restarted. Or it will stay behind.
+            return replace(self, is_in_doubt=True) if has_ended else self
+        if report.pairs == next_index:
+            is_exact = self.is_final and not self.is_in_doubt
+            if is_exact or not (has_ended or is_first_end):
+                return self
+        # An agent of the second release states no skipped indices, and calls a doubt final.
+        skipped = min(max(self.skipped, report.skipped), report.pairs)
+        was_wrong = self.is_final and report.pairs > next_index
+        return Progress(
+            report.pairs - skipped,
+            report.promised_bits,
+            refuted_bits=report.refuted_bits,
+            is_final=report.is_final or (self.is_final and not was_wrong),
+            is_in_doubt=report.is_in_doubt or was_wrong or (self.is_in_doubt and not has_ended),
+            skipped=skipped,
+        )
+
+    def _after_alone(self, report: pb.Progress, session: str) -> "Progress":
+        pairs, bits = report.pairs, report.promised_bits
         old = self if session == self.session else Progress(self.pairs, self.promised_bits)
         if pairs <= old.session_pairs or bits < old.session_bits:
             return self
         total_bits = old.promised_bits + bits - old.session_bits
-        return Progress(old.pairs + pairs - old.session_pairs, total_bits, session, pairs, bits)
+        total = old.pairs + pairs - old.session_pairs
+        return Progress(total, total_bits, session, pairs, bits, skipped=self.skipped)
 
 
 @dataclass(frozen=True)
@@ -62,6 +94,8 @@ class Stored:
     opened_time_s: float
     ending: Ending | None = None
     progress: Progress = Progress()
+    sessions: tuple[str, str] = ("", "")
+    """For its source and its destination: the agent before which none there had the request."""
 
 
 @dataclass
@@ -76,6 +110,10 @@ class Request:
     guarantee_breaks: int = 0
     is_restored: bool = False
     """It was opened before a restart, so its agents may be serving it."""
+    is_listed: bool = False
+    """Its terms have gone into a decision, which may yet be installed."""
+    told_ends: dict[str, bool] = field(default_factory=dict)
+    """Those that this run has sent its terms, and whether that agent gives pairs an index."""
     probing: Probing = field(default_factory=Probing)
     _for_ends: tuple[object, dict[str, api.Terms]] = (None, {})
     audits: deque[tuple[float, list[Tally]]] = field(
@@ -101,6 +139,11 @@ class Request:
         done, target = self.stored.progress, self.terms.target
         bits = done.promised_bits - done.refuted_bits
         return target is not None and (bits if self.terms.unit == "bits" else done.pairs) >= target
+
+    @property
+    def has_lost_target(self) -> bool:
+        """Its ends stop when both have lost count, since they could deliver the target twice."""
+        return bool(self.stored.progress.skipped) and self.terms.target is not None
 
     @property
     def promised(self) -> dict[str, float]:
@@ -156,6 +199,8 @@ class Requests:
         self.ended: dict[str, Request] = {}
         self.unsaved: set[str] = set()
         """Those whose progress or ending the store does not have yet."""
+        self._count_due_s: dict[str, float] = {}
+        """For those that have ended with no final count: until when it may take."""
         self._by_key: dict[tuple[str, str], Request] = {}
         self._on_change, self._events = on_change, events
 
@@ -221,13 +266,51 @@ class Requests:
     def count(self, report: pb.Progress, node: str, session: str) -> None:
         """The count is the agents', also for a request that has ended."""
         request = self.open.get(report.request) or self.ended.get(report.request)
-        if request is None or request.terms.goal.source != node:
-            return
-        progress = request.stored.progress.after(report, session)
+        if request is not None and node in (request.terms.source, request.terms.destination):
+            is_first_end = node == request.terms.goal.source
+            progress = request.stored.progress.after(report, session, is_first_end=is_first_end)
+            self._set_progress(request, progress)
+
+    def _set_progress(self, request: Request, progress: Progress) -> None:
         if progress != request.stored.progress:
             request.stored = replace(request.stored, progress=progress)
             self.unsaved.add(request.id)
             self._on_change(request)
+
+    def add_count(self, terms: pb.EndTerms, node: str, agent: Attachment, unix_s: float) -> None:
+        """Tell the agent that gets these terms what is known of the pairs before its time."""
+        request = self.open.get(terms.request) or self.ended.get(terms.request)
+        if request is None:
+            return
+        stored, side = request.stored, node == request.terms.destination
+        if not request.told_ends.get(node, request.is_restored):
+            source, destination = stored.sessions
+            sessions = (source, agent.session) if side else (agent.session, destination)
+            if sessions != stored.sessions:
+                stored = request.stored = replace(stored, sessions=sessions)
+                self.unsaved.add(request.id)
+        request.told_ends[node] = api.TERMS in agent.features
+        done = stored.progress
+        terms.counted_pairs, terms.skipped = done.pairs + done.skipped, done.skipped
+        terms.counted_bits, terms.refuted_bits = done.promised_bits, done.refuted_bits
+        if stored.sessions[side] != agent.session:
+            by_age = int((unix_s - stored.opened_time_s) * _MOST_PAIRS_HZ)
+            terms.unused_index = max(by_age, terms.counted_pairs + int(_MOST_PAIRS_HZ))
+
+    def await_count(self, request: Request, now_s: float) -> None:
+        """Of a request that has ended."""
+        may_have_pairs = request.is_listed or request.is_restored
+        self._count_due_s[request.id] = now_s + (_FINAL_COUNT_S if may_have_pairs else 0.0)
+
+    def give_up_on_counts(self, now_s: float) -> None:
+        for key in [key for key, due_s in self._count_due_s.items() if due_s <= now_s]:
+            del self._count_due_s[key]
+            if (request := self.ended.get(key)) and not request.stored.progress.is_final:
+                done, is_unknown = request.stored.progress, request.told_ends or request.is_restored
+                done = (
+                    replace(done, is_in_doubt=True) if is_unknown else replace(done, is_final=True)
+                )
+                self._set_progress(request, done)
 
     def take_probes(self, request: Request, report: pb.Progress, usual_share: float) -> bool:
         """Return whether the request now needs another share of probes."""

@@ -81,8 +81,11 @@ class Core:
         self._failed: dict[str, tuple[str, float]] = {}
         """By request: the cause, and when it is tried again."""
         for stored in saved.requests:
-            self._note_readouts(self.requests.add(stored)).is_restored = True
-            if not stored.ending:
+            request = self._note_readouts(self.requests.add(stored))
+            request.is_restored = True
+            if stored.ending:
+                self.requests.await_count(request, clock.monotonic_s())
+            else:
                 self.cache.want(stored.terms.goal)
         self._rejoin_until_s = clock.monotonic_s() + _REJOIN_S if self.requests.open else None
 
@@ -96,6 +99,14 @@ class Core:
     def _node_changed(self, node: str) -> None:
         self._changed(link.id for _, link in self.topology.neighbours.get(node, ()))
 
+    def new_request(self, request_id: str, owner: str, terms: Terms) -> Stored:
+        """What to store, and then to `open`."""
+        sessions = self._session(terms.source), self._session(terms.destination)
+        return Stored(request_id, owner, terms, self.clock.unix_s(), sessions=sessions)
+
+    def _session(self, node: str) -> str:
+        return agent.session if (agent := self.roster.attached.get(node)) else ""
+
     def open(self, stored: Stored) -> Request:
         self.events.record(
             f"request {stored.id} opened: {stored.terms.source} to {stored.terms.destination}"
@@ -107,6 +118,7 @@ class Core:
     def end(self, request: Request, ending: Ending) -> None:
         if request.id in self.requests.open:
             self.requests.end(request, ending)
+            self.requests.await_count(request, self.clock.monotonic_s())
             self.cache.unwant(request.terms.goal)
             self.events.record(f"request {request.id} {ending}")
             self._changed()
@@ -158,9 +170,12 @@ class Core:
             self.requests.count(progress, node, session)
             if request is None:
                 continue
+            done = request.stored.progress
             if request.has_met_target:
                 self.end(request, "completed")
-            elif request.stored.progress.is_final:
+            elif request.has_lost_target or done.is_in_doubt:
+                self.end(request, "closed")
+            elif done.is_final:
                 self.end(request, "closed" if request.terms.end_time_s is None else "expired")
 
     def _take_probes(self, request: Request, progress: pb.Progress) -> None:
@@ -253,6 +268,7 @@ class Core:
             self.has_news = True
         if self.blame.is_review_due(now_s):
             self._review_trials()
+        self.requests.give_up_on_counts(now_s)
         for request in list(self.requests.open.values()):
             if (end_s := request.terms.end_time_s) is None or end_s > unix_s:
                 continue
@@ -363,6 +379,7 @@ class Core:
             if is_agreed := self._is_agreed(terms):
                 shares[key] = request.probe_share(self.config.probe_share / 2)
             if found or request.is_restored:
+                request.is_listed = True
                 # A request that is barred has no flows, and waits for an agent that can agree.
                 for end, given in request.for_ends(is_agreed=is_agreed or bool(reason)).items():
                     by_node.setdefault(end, []).append(given)
@@ -384,11 +401,11 @@ class Core:
         if not outgoing:
             self._commit()
         # Counts are added last, so that they never make a schedule a new one.
-        for terms in (terms for _, message in outgoing for terms in message.prepare.terms):
-            if request := self.requests.open.get(terms.request):
-                done = request.stored.progress
-                terms.counted_pairs, terms.counted_bits = done.pairs, done.promised_bits
-                terms.refuted_bits = done.refuted_bits
+        for node, message in outgoing:
+            for terms in message.prepare.terms:
+                self.requests.add_count(
+                    terms, node, self.roster.attached[node], self.clock.unix_s()
+                )
         return outgoing
 
     def acknowledge(self, node: str, ack: pb.Ack) -> Outgoing:

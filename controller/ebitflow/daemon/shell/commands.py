@@ -12,7 +12,7 @@ import structlog
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.core.inner import SearchedRequest
 from ebitflow.daemon.core.network import Drain
-from ebitflow.daemon.core.requests import Request, Stored
+from ebitflow.daemon.core.requests import Request
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.loops import InnerLoop
 from ebitflow.daemon.shell.shared import SharedState
@@ -133,7 +133,7 @@ class Commands:
     async def _open(self, owner: str, terms: Terms) -> Request:
         if earlier := self._known(owner, terms):
             return earlier
-        stored = Stored("r" + secrets.token_hex(6), owner, terms, self._core.clock.unix_s())
+        stored = self._core.new_request("r" + secrets.token_hex(6), owner, terms)
         if terms.guaranteed_rate:
             found = self._core.cache.found(terms.goal)
             assert found is not None

@@ -18,6 +18,8 @@ def planned_bps(request: Request) -> float:
 
 
 def _reason(request: Request) -> str:
+    if request.has_lost_target and request.state == "closed":
+        return "its ends restarted and lost count, so its target could not be kept to"
     if request.reason or not (refuted := request.probing.refuted):
         return request.reason
     return f"probes refute the planned fidelity of {max(refuted.values()):.3f}"
@@ -42,6 +44,7 @@ def request_status(request: Request, *, with_protocols: bool = True) -> pb.Reque
         promised_bits=stored.progress.promised_bits,
         opened_time_s=stored.opened_time_s,
         count_is_final=stored.progress.is_final,
+        count_in_doubt=stored.progress.is_in_doubt or bool(stored.progress.skipped),
         promise_refuted=bool(request.probing.refuted),
         refuted_bits=stored.progress.refuted_bits,
     )

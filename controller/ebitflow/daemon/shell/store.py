@@ -34,6 +34,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "INSERT INTO epochs VALUES (0)",
     ),
     ("CREATE TABLE revocations (lists BLOB NOT NULL)", "INSERT INTO revocations VALUES (x'')"),
+    ("""ALTER TABLE requests ADD COLUMN sessions TEXT NOT NULL DEFAULT '["", ""]'""",),
 )
 """The statements at index n take format n to n + 1. Append to this, and never edit it."""
 
@@ -79,12 +80,20 @@ def _database(content: bytes, name: object) -> sqlite3.Connection:
 
 def _saved(db: sqlite3.Connection) -> Saved:
     rows = db.execute(
-        "SELECT id, owner, terms, opened_time_s, ending, progress FROM requests "
+        "SELECT id, owner, terms, opened_time_s, ending, progress, sessions FROM requests "
         "ORDER BY ended_order, position"
     )
     requests = tuple(
-        Stored(key, owner, Terms(**json.loads(terms)), opened, ending, Progress(**json.loads(done)))
-        for key, owner, terms, opened, ending, done in rows
+        Stored(
+            key,
+            owner,
+            Terms(**json.loads(terms)),
+            opened,
+            ending,
+            Progress(**json.loads(done)),
+            tuple(json.loads(sessions)),
+        )
+        for key, owner, terms, opened, ending, done, sessions in rows
     )
     drained = frozenset(Drain(*row) for row in db.execute("SELECT kind, name FROM drains"))
     return Saved(int(_value(db, "SELECT first_free FROM epochs")), requests, drained)
@@ -191,11 +200,11 @@ class Store:
                 last += stored.ending is not None
                 self._db.execute(
                     "INSERT INTO requests "
-                    "(id, owner, terms, opened_time_s, ending, ended_order, progress) "
-                    "VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET "
+                    "(id, owner, terms, opened_time_s, ending, ended_order, progress, sessions) "
+                    "VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET "
                     "ending = coalesce(ending, excluded.ending), "
                     "ended_order = coalesce(ended_order, excluded.ended_order), "
-                    "progress = excluded.progress",
+                    "progress = excluded.progress, sessions = excluded.sessions",
                     (
                         stored.id,
                         stored.owner,
@@ -204,6 +213,7 @@ class Store:
                         stored.ending,
                         last if stored.ending else None,
                         json.dumps(asdict(stored.progress)),
+                        json.dumps(stored.sessions),
                     ),
                 )
             self._db.execute(

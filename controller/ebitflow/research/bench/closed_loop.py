@@ -9,7 +9,7 @@ import numpy as np
 
 from ebitflow.daemon.config import Config
 from ebitflow.daemon.core.outer import run_job
-from ebitflow.daemon.core.requests import Request, Stored
+from ebitflow.daemon.core.requests import Request
 from ebitflow.daemon.core.scheduler import Scheduler
 from ebitflow.daemon.core.solver import Solver
 from ebitflow.daemon.core.state import Clock, Core, Saved
@@ -33,6 +33,7 @@ class _Controller:
         self.topology, self.now_s, self.is_down = topology, 0, False
         self._config = Config("", make_search("optimal", **search))
         self._opened = 0
+        self._restarts: Counter[str] = Counter()
         self._start(Saved())
 
     def _start(self, saved: Saved) -> None:
@@ -53,12 +54,17 @@ class _Controller:
 
     def attach(self, node: str) -> None:
         features = (api.TERMS, api.RESERVATIONS)
-        self.core.attach(pb.Hello(node=node, peer_address=node, heartbeat_s=1, features=features))
+        hello = pb.Hello(node=node, peer_address=node, heartbeat_s=1, features=features)
+        hello.session = self._session(node)
+        self.core.attach(hello)
+
+    def _session(self, node: str) -> str:
+        return f"{node}-{self._restarts[node]}"
 
     def open(self, source: str, destination: str, **terms: Any) -> Request:
         self._opened += 1
-        stored = Stored(f"r{self._opened}", "", Terms(source, destination, **terms), self.now_s)
-        return self.core.open(stored)
+        asked = Terms(source, destination, **terms)
+        return self.core.open(self.core.new_request(f"r{self._opened}", "", asked))
 
     def run(self, seconds: int, until: Callable[[], object] = bool) -> int | None:
         """Return after how many seconds `until` held, if it did."""
@@ -67,9 +73,11 @@ class _Controller:
                 self.decide()
             self._work()
             self.now_s += 1
-            for node in () if self.is_down else self.topology.nodes:
+            for node in () if self.is_down else list(self.core.roster.attached):
                 links, progress = self._news(node)
-                self.core.report(Report(node=node, session="", sequence=self.now_s, links=links))
+                self.core.report(
+                    Report(node=node, session=self._session(node), sequence=self.now_s, links=links)
+                )
                 self.core.heartbeat(node, pb.Heartbeat(progress=progress))
             if until():
                 return second
@@ -102,7 +110,7 @@ class _Controller:
         raise NotImplementedError
 
     def _progress(self, node: str, accounts: Iterable[Account]) -> list[pb.Progress]:
-        reports = [account.progress() for account in accounts if node < account.terms.partner]
+        reports = [a.progress() for a in accounts if a.terms.is_agreed or node < a.terms.partner]
         for report in reports:
             report.time_s = self.now_s
         return reports
@@ -126,20 +134,30 @@ class ClosedLoop(_Controller):
         )
         self.published: defaultdict[tuple[str, str], dict[int, LocalPair]] = defaultdict(dict)
         """By request and node, and then by index."""
+        self.reused_indices = 0
+        """How often an end gave out an index for the second time."""
         self.accounts: defaultdict[str, dict[str, Account]] = defaultdict(dict)
 
     def _executor(self, node: str, rng: random.Random) -> Executor:
         return Executor(node, rng, random.Random(self._rng.getrandbits(64)))
 
     def restart_agent(self, node: str) -> None:
-        self.network.restart(node, self._executor(node, random.Random(self._rng.getrandbits(64))))
-        self.accounts[node].clear()
+        self.stop_agent(node)
         self.attach(node)
 
+    def stop_agent(self, node: str) -> None:
+        """It forgets everything, and gets no schedule until it is attached again."""
+        self.network.restart(node, self._executor(node, random.Random(self._rng.getrandbits(64))))
+        self.accounts[node].clear()
+        self._restarts[node] += 1
+        self.core.detach(node, "it was stopped")
+
     def _keep(self, node: str, output: Output) -> None:
-        for account, first, halves in output.delivered:
+        for account, first, pairs in output.delivered:
             self.accounts[node][account.terms.request] = account
-            self.published[account.terms.request, node].update(enumerate(halves, first))
+            published = self.published[account.terms.request, node]
+            self.reused_indices += sum(first + n in published for n in range(len(pairs)))
+            published.update(enumerate(pairs, first))
 
     def _install(self, schedules: dict[str, api.Schedule]) -> None:
         self.network.install(schedules)
