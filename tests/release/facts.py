@@ -15,6 +15,8 @@ from pathlib import Path
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/python.json"))
 """Each is a commit, and the folder of what it wrote."""
+FIRST_RELEASE = "ac3b804"
+"""Its agents cannot reserve, measure or replay, and it has no key service."""
 
 
 def pinned(release, name):

@@ -27,6 +27,12 @@ def links(pairs):
     return [{"a": a, "b": b, "rate_hz": 400, "length_km": 10, "errors": errors} for a, b in pairs]
 
 
+def few_qubits():
+    """A row from A to D whose plans have waits, with a run of two swaps."""
+    row = [{"a": a, "b": b, "rate_hz": 400, "fidelity": 0.99} for a, b in ("AB", "BC", "CD")]
+    return {"hardware": {"memory_qubits": 2, "t2_s": 1}, "links": row}
+
+
 @contextmanager
 def dead_address():
     """A port of our own that refuses connections."""
@@ -44,7 +50,10 @@ def offline(program, folder):
     saved.write_text(json.dumps(plan))
     false.write_text(json.dumps(plan | {"capacity_bps": 2 * plan["capacity_bps"]}))
     bounded = program.json("plan", net, "A", "B", "--state-model", "werner", "--bound")
+    (small := folder / "small.json").write_text(json.dumps(few_qubits()))
     outputs = {
+        "plan with waits": [program.json("plan", small, "A", "D", "--effort", 0.05)],
+        "simulate": [program.json("simulate", net, "A", "C", "--pairs", 200)],
         "topology": [program.json("topology", net)],
         "plan": [plan, bounded, program.json("plan", net, "A", "Alone")],
         "compare": [program.json("compare", net, "A", "B")],
@@ -66,6 +75,9 @@ def offline(program, folder):
             "topology MISSING",
             "verify NET FALSE --shots 10000",
             "status --controller NOBODY",
+            "backup MISSING --controller NOBODY",
+            "restore NET MISSING",
+            "simulate NET A Nowhere",
             *(f"topology NET --profile {name}" for name in ("fiber", "paper", "paper-pmd")),
             *(f"controller NET --check --policy {p}" for p in ("proportional", "max-min", "total")),
             *(f"controller NET --check --strategy {name}" for name in ("optimal", "code")),
@@ -95,7 +107,7 @@ def online(program, cluster):
     opened = program.json("request", "open", "A", "C", *terms, *at)
     key = opened["id"]
     with Client(cluster.address("controller")) as client:
-        until(lambda: (s := client.get_request(key)).delivered_bps is not None and s.protocols)
+        until(lambda: _has_every_figure(client.get_request(key)))
     messages = asyncio.run(_messages(cluster))
     outputs = {
         "request show": [program.json("request", "show", key, *at)],
@@ -103,9 +115,15 @@ def online(program, cluster):
         "request pairs": [program.first_line("request", "pairs", key, "A", *at)],
         "status": [status := program.json("status", *at)],
     }
-    facts = _shapes(outputs) | _metrics(cluster.address("http"))
+    with urlopen(f"http://{cluster.address('http')}/metrics", timeout=60) as answer:
+        facts = _shapes(outputs) | metrics(answer.read().decode())
     closed = program.json("request", "close", key, *at)
     watched = program.json("request", "watch", key, *at)
+    terms = ("--pairs", "--min-fidelity", 0.8, "--target", 1, "--measure", "random", "--bias", 0.7)
+    measured = program.json("request", "open", "A", "C", *terms, *at)
+    pair = program.first_line("request", "pairs", measured["id"], "A", *at)
+    facts |= _shapes({"measured request pairs": [pair]})
+    facts |= {f"measured request open: {name}": measured[name] for name in ("measure", "bias")}
     # Which figures these have depends on the moment, so only their keys are pinned.
     for command, document in (("open", opened), ("close", closed), ("watch", watched)):
         facts |= {f"request {command}: JSON.{name}": None for name in document}
@@ -116,11 +134,13 @@ def online(program, cluster):
     return facts, {topic: documents[-1] for topic, documents in messages.items()}
 
 
-def _metrics(address):
-    with urlopen(f"http://{address}/metrics", timeout=60) as answer:
-        families = text_string_to_metric_families(answer.read().decode())
+def _has_every_figure(status):
+    return status.protocols and None not in (status.delivered_bps, status.measured_bps)
+
+
+def metrics(text):
     facts = {}
-    for family in families:
+    for family in text_string_to_metric_families(text):
         # The client library adds these of its own accord.
         for sample in (s for s in family.samples if not s.name.endswith("_created")):
             facts[f"metric {sample.name}"] = family.type

@@ -3,6 +3,7 @@
     PYTHONPATH=tests python -m release.pin COMMIT
 
 The result is the folder tests/release/COMMIT, which the tests find by themselves. Never edit it.
+ebitflow has no example of a `ReservingDriver`, so add a `reserving_driver.py` for that release.
 """
 
 import json
@@ -16,7 +17,7 @@ from pathlib import Path
 from ebitflow import Client, load_topology
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.processes import stop
-from release import observed, stored
+from release import keys, observed, stored
 from release.facts import HERE
 from release.programs import ROOT, Program, export
 from running import until
@@ -37,6 +38,14 @@ _TOPOLOGY = {
         *observed.links(["AB", "BC"]),
         {"a": "B", "b": "C", "id": "spare", "length_km": 30, "alpha_db_per_km": 0.3},
         {"a": "C", "b": observed.LATECOMER, "rate_hz": 100, "fidelity": 0.9},
+    ],
+}
+_DECAYING = {
+    "hardware": {"memory_qubits": 6, "t1_s": 20, "t2_s": 5, "t_cut_s": 4},
+    "nodes": [{"name": "B", "hardware": {"memory_qubits": 8, "t1_s": 10, "t2_s": 3}}],
+    "links": [
+        *(link | {"rate_per_qubit_hz": 150} for link in observed.links(["AB", "BC"])),
+        {"a": "C", "b": "D", "length_km": 20, "loss_db": 14, "delay_s": 3e-4, "fidelity": 0.99},
     ],
 }
 _CONFIG = {
@@ -78,6 +87,7 @@ def pin(commit):
         facts = json.loads(subprocess.check_output([*python, HERE / "declared.py"]))
         facts["offline"] = observed.offline(program, scratch)
         facts["demo"] = observed.demo(program, scratch)
+        facts["keys"] = keys.observe(program, scratch)
         facts |= _write_files(program, scratch, out)
         facts |= _run_network(program, scratch, out)
         shutil.copy(tree / "examples/driver/ideal_driver.py", out)
@@ -88,13 +98,14 @@ def pin(commit):
 
 
 def _write_files(program, scratch, out):
-    (source := scratch / "source.json").write_text(json.dumps(_TOPOLOGY))
-    (topology := out / "topology.json").write_text(program.output("topology", source, "--json"))
-    for name, flags in stored.PLANS.items():
-        plan = program.output("plan", topology, "A", "C", *flags, "--json")
+    for name, document in (("topology", _TOPOLOGY), ("decaying", _DECAYING)):
+        (source := out / f"{name}-source.json").write_text(json.dumps(document, indent=1) + "\n")
+        (out / f"{name}.json").write_text(program.output("topology", source, "--json"))
+    for name, (topology, *arguments) in stored.PLANS.items():
+        plan = program.output("plan", out / f"{topology}.json", *arguments, "--json")
         (out / f"{name}.json").write_text(plan)
     (out / "controller.json").write_text(json.dumps(_CONFIG, indent=1) + "\n")
-    program.output("deploy", topology, scratch / "bundle")
+    program.output("deploy", out / "topology.json", scratch / "bundle")
     shutil.copy(next(scratch.glob("bundle/**/controller.yaml")), out / "deployed.yaml")
     return {"claims": {name: stored.claims(program, out, name) for name in stored.PLANS}}
 
@@ -126,9 +137,14 @@ def _fill_store(client):
         key = client.open_request(*ends, **terms).id
         return until(lambda: holds(status := client.get_request(key)) and status)
 
-    open_until(lambda s: s.state == "completed", "A", "B", target=20)
-    open_until(lambda s: s.state == "expired", "B", "C", end_time_s=time.time() + 2)
-    terms = {"unit": "pairs", "min_fidelity": 0.8, "guaranteed_rate": 2, "max_rate": 40}
+    open_until(lambda s: s.count_is_final, "A", "B", target=20)
+    open_until(lambda s: s.count_is_final, "B", "C", end_time_s=time.time() + 2)
+    terms = {"unit": "pairs", "min_fidelity": 0.8}
+    open_until(lambda s: s.count_is_final, "A", "C", **terms, target=30, measure="Y")
+    closed = open_until(lambda s: s.delivered_pairs, "B", "A", **terms, measure="Z")
+    client.close_request(closed.id)
+    until(lambda: client.get_request(closed.id).count_is_final)
+    terms |= {"guaranteed_rate": 2, "max_rate": 40, "measure": "random", "bias": 0.7}
     terms |= {"weight": 3, "end_time_s": 4e9, "target": 1e9, "idempotency_key": "clé"}
     open_until(lambda s: s.delivered_pairs, "C", "A", **terms)
     client.open_request("A", observed.LATECOMER)

@@ -7,12 +7,19 @@ from ebitflow.demo.processes import Child, stop
 from release.facts import leaves
 from release.observed import dead_address
 
-PLANS = {"plan-optimal": (), "plan-code": ("--strategy", "code")}
+PLANS = {
+    "plan-optimal": ("topology", "A", "C"),
+    "plan-code": ("topology", "A", "C", "--strategy", "code"),
+    "plan-waits": ("decaying", "A", "D"),
+    "plan-waits-purified": ("decaying", "A", "C", "--pairs", "--min-fidelity", 0.91),
+}
+"""The topology of each, and the arguments that made it."""
 TERMS = (
     *("source", "destination", "unit", "min_fidelity", "guaranteed_rate", "max_rate", "weight"),
-    *("end_time_s", "target", "idempotency_key"),
+    *("end_time_s", "target", "idempotency_key", "measure", "bias"),
 )
-_LASTING = (*TERMS, "owner", "opened_time_s", "delivered_pairs", "promised_bits")
+_COUNTS = ("delivered_pairs", "promised_bits", "refuted_bits", "count_is_final")
+_LASTING = (*TERMS, "owner", "opened_time_s", *_COUNTS)
 _ENDINGS = ("closed", "completed", "expired")
 
 
@@ -48,6 +55,6 @@ def contents(program, at):
 
 def claims(program, folder, plan):
     """What `verify` reads from a plan. It exits 0 only if all of that holds."""
-    files = (folder / "topology.json", folder / f"{plan}.json")
+    files = (folder / f"{PLANS[plan][0]}.json", folder / f"{plan}.json")
     checks = program.json("verify", *files, "--shots", 10_000)["checks"]
     return {check["subject"]: check["claimed"] for check in checks}

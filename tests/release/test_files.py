@@ -10,7 +10,12 @@ from release import stored
 from release.facts import HERE, RELEASES, check, leaves, pinned
 from release.programs import Program
 
-pytestmark = pytest.mark.parametrize("release", RELEASES)
+each_release = pytest.mark.parametrize("release", RELEASES)
+
+
+def files(*names):
+    """Those that each release has."""
+    return [(r, name) for r in RELEASES for name in names if (HERE / r / f"{name}.json").exists()]
 
 
 @pytest.fixture
@@ -18,10 +23,13 @@ def folder(release, tmp_path):
     return shutil.copytree(HERE / release, tmp_path / release)
 
 
-def test_a_topology_keeps_every_figure(release, folder):
-    status, output, warnings = Program().run("topology", folder / "topology.json", "--json")
+@pytest.mark.parametrize(
+    ("release", "name"), files("topology", "topology-source", "decaying", "decaying-source")
+)
+def test_a_topology_keeps_every_figure(release, folder, name):
+    status, output, warnings = Program().run("topology", folder / f"{name}.json", "--json")
     assert (status, warnings) == (0, "")
-    then, now = pinned(release, "topology"), json.loads(output)
+    then, now = pinned(release, name.removesuffix("-source")), json.loads(output)
     assert now["version"] >= then.pop("version")
     assert [len(now[key]) for key in ("nodes", "links")] == [
         len(then[key]) for key in ("nodes", "links")
@@ -30,18 +38,20 @@ def test_a_topology_keeps_every_figure(release, folder):
     assert {path: now.get(path) for path in leaves(then)} == pytest.approx(leaves(then))
 
 
-@pytest.mark.parametrize("plan", stored.PLANS)
+@pytest.mark.parametrize(("release", "plan"), files(*stored.PLANS))
 def test_a_plan_is_read_whole_and_holds(release, folder, plan):
     then, now = pinned(release, "claims")[plan], stored.claims(Program(), folder, plan)
     assert {subject: now.get(subject) for subject in then} == pytest.approx(then)
 
 
+@each_release
 def test_a_deployed_config_is_valid(release, folder):
     flags = ("--config", folder / "deployed.yaml", "--insecure", "--check")
     status, _, errors = Program().run("controller", *flags)
     assert (status, errors) == (0, "")
 
 
+@each_release
 def test_a_controller_carries_on_from_a_store_and_config(release, folder):
     then = pinned(release, "store")
     with stored.controller(Program(), folder) as at, Client(at[1]) as client:

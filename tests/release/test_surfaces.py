@@ -5,15 +5,15 @@ import json
 import pytest
 
 from ebitflow_api.v1 import telemetry
-from release import observed
+from release import keys, observed
 from release.declared import SURFACES
-from release.facts import RELEASES, broken, check, leaves, pinned, shape
+from release.facts import FIRST_RELEASE, RELEASES, broken, check, leaves, pinned, shape
 from release.programs import Program
 
 
-def check_all(name, now):
-    assert RELEASES
-    for release in RELEASES:
+def check_all(name, now, releases=RELEASES):
+    assert releases
+    for release in releases:
         check(pinned(release, name), now)
 
 
@@ -24,6 +24,12 @@ def test_what_was_declared_stays(name):
 
 def test_planning_commands_keep_their_json_and_exit_statuses(tmp_path):
     check_all("offline", observed.offline(Program(), tmp_path))
+
+
+@pytest.mark.slow
+def test_the_key_service_keeps_its_calls_endpoints_and_metrics(tmp_path):
+    later = [release for release in RELEASES if release != FIRST_RELEASE]
+    check_all("keys", keys.observe(Program(), tmp_path), later)
 
 
 @pytest.mark.slow

@@ -1,21 +1,25 @@
-"""A release's example driver, made to write down what its delivered qubits measure as."""
+"""The driver registered as `released`, made to write down what its delivered qubits measure as."""
 
 from dataclasses import replace
+from importlib.metadata import entry_points
 from pathlib import Path
-
-from ideal_driver import IdealDriver
 
 from ebitflow_agent.drivers import Basis
 
+Released = entry_points(group="ebitflow.drivers")["released"].load()
+_from_batches = set()
 
-class Witness(IdealDriver):
+
+class Witness(Released):
     async def execute(self, batch):
         own, handovers = len(batch.measurements), batch.handovers
-        extra = [(qubit, Basis(pair % 3)) for qubit, pair, _, _ in handovers]
+        extra = [(handover.qubit, Basis(handover.pair % 3)) for handover in handovers]
         result = await super().execute(
             replace(batch, measurements=[*batch.measurements, *extra], handovers=[])
         )
+        _from_batches.update(qubit for herald in result.heralds for qubit in herald.qubits)
         with Path(self.config.options["log"]).open("a") as log:
             for handover, outcome in zip(handovers, result.measurements[own:], strict=True):
-                print(self.config.node, handover.pair, outcome, file=log)
+                origin = "batch" if handover.qubit in _from_batches else "reservation"
+                print(self.config.node, handover.pair, outcome, origin, file=log)
         return replace(result, measurements=result.measurements[:own])
