@@ -1,5 +1,6 @@
 """The controller's core and store in virtual time, against agents that check real schedules."""
 
+import bisect
 import random
 from collections import Counter
 from dataclasses import replace
@@ -18,25 +19,46 @@ from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.store import Store
 from ebitflow.planner.model.goal import Search
 from ebitflow_agent.executor.state.program import Program
-from ebitflow_api.messages.schedule import Schedule
+from ebitflow_api.messages.schedule import RESERVATIONS, TERMS, Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import LinkReport, Report
 from networks import random_document
+from schedule_ids import Meanings
+
+KINDS = ((), (TERMS,), *[(TERMS, RESERVATIONS)] * 4)
 
 
 class Simulation:
-    def __init__(self, seed, policy, path):
+    def __init__(self, seed, policy, path, kinds=KINDS[:1], qubits=None):
+        """Agents are drawn from `kinds` whenever they start, and memories from `qubits`."""
         self.rng, self.path, self.now_s = random.Random(seed), path, 0.0
         document = random_document(seed, nodes=6, extra_links=4)
         document["nodes"][2]["hardware"]["memory_qubits"] = 60
+        # A generator of its own keeps a seed's faults the same whatever the agents are.
+        self.makes, self.kinds = random.Random(seed), kinds
+        for node in document["nodes"] if qubits else ():
+            node["hardware"]["memory_qubits"] = self.makes.choice(qubits)
         self.topology = load_topology(document)
-        search = Search("code", "bell-diagonal", paths=3, resolution=20)
+        self.model = "werner" if qubits and seed % 2 else "bell-diagonal"
+        search = Search("code", self.model, paths=3, resolution=20, effort=0.01 if qubits else 1)
         self.config = Config("", search, policy=policy, outer_period_s=30)
-        self.programs = {node: Program(node) for node in self.topology.nodes}
+        self.programs, self.features, self.meanings, self.seen = {}, {}, Meanings(), Counter()
+        for node in self.topology.nodes:
+            self.start_agent(node)
         self.moods = dict.fromkeys(self.topology.nodes, "fine")
         self.truth = {key: (link.rate_hz, 0.03) for key, link in self.topology.links.items()}
         self.open, self.opened, self.commits, self.store = set(), 0, 0, None
         self.restart()
+
+    def start_agent(self, node):
+        self.programs[node], self.features[node] = Program(node), self.makes.choice(self.kinds)
+        self.programs[node].can_reserve = RESERVATIONS in self.features[node]
+
+    def attach(self, node):
+        epoch, features = self.programs[node].epoch, self.features[node]
+        self.core.attach(
+            pb.Hello(node=node, peer_address=node, epoch=epoch, heartbeat_s=1, features=features)
+        )
 
     def restart(self):
         if self.store:
@@ -44,8 +66,8 @@ class Simulation:
         self.store = Store(self.path)
         clock = Clock(lambda: self.now_s, lambda: self.now_s)
         self.core = Core(self.config, self.topology, self.store.saved, clock)
-        self.solver = Solver("bell-diagonal", self.config.policy)
-        self.scheduler = Scheduler("bell-diagonal")
+        self.solver = Solver(self.model, self.config.policy)
+        self.scheduler = Scheduler(self.model)
 
     def disturb(self):
         rng, core, draw = self.rng, self.core, self.rng.random()
@@ -54,6 +76,8 @@ class Simulation:
             extra = [{}, {"weight": 3}, {"max_rate": 5}, {"guaranteed_rate": 20}]
             extra.append({"unit": "pairs", "min_fidelity": 0.9})
             terms = Terms(*rng.sample(list(self.moods), 2), **rng.choice(extra))
+            if len(self.kinds) > 1 and self.makes.random() < 0.3:
+                terms = replace(terms, measure="Z")
             self.opened += 1
             stored = Stored(f"r{self.opened}", "", terms, self.now_s)
             self.store.save([stored])
@@ -69,7 +93,7 @@ class Simulation:
         elif draw < 0.9:
             self.moods[node] = rng.choice(["fine"] * 12 + ["dead", "hung", "deaf", "rejecting"])
             if self.moods[node] == "dead":
-                self.programs[node] = Program(node)
+                self.start_agent(node)
                 core.detach(node, "killed")
         elif draw < 0.98:
             drain, drained = Drain("link", link), rng.random() < 0.2
@@ -85,8 +109,7 @@ class Simulation:
             if mood in ("dead", "hung"):
                 continue
             if node not in core.roster.attached:
-                epoch = self.programs[node].epoch
-                core.attach(pb.Hello(node=node, peer_address=node, epoch=epoch, heartbeat_s=1))
+                self.attach(node)
             core.heartbeat(node, pb.Heartbeat())
             core.report(
                 Report(node=node, session="", sequence=int(self.now_s), links=self.measure(node))
@@ -96,10 +119,27 @@ class Simulation:
             while job := core.next_job(first=first):
                 core.finish_job(job, run_job(job))
         while core.is_ready_to_solve():
-            core.has_news, inputs = False, core.inputs()
-            decision = self.scheduler.cut(inputs, self.solver.solve(inputs), outdated=False)
+            decision = self.decide()
             self.deliver(core.adopt(decision), decision)
         assert set(core.requests.open) == self.open
+        if core.is_installed() and core.has_rejoined():
+            for node in core.view().addresses:
+                # No agent is left with an abandoned schedule, or with a request that has ended.
+                (schedule,) = self.programs[node].schedules
+                assert {terms.request for terms in schedule.terms} <= self.open
+
+    def decide(self):
+        """Among mixed agents some solves overrun, and some agents are replaced meanwhile."""
+        core, inputs = self.core, self.core.take_news()
+        draw = self.makes.random() if len(self.kinds) > 1 else 1
+        if outdated := draw < 0.15:
+            core.note_news()
+        allocation = core.running_allocation(inputs) if outdated else self.solver.solve(inputs)
+        decision = self.scheduler.cut(inputs, allocation, outdated=outdated)
+        if 0.1 < draw < 0.25 and core.roster.attached:
+            self.start_agent(node := self.makes.choice(sorted(core.roster.attached)))
+            self.attach(node)
+        return decision
 
     def measure(self, node):
         return tuple(
@@ -133,18 +173,55 @@ class Simulation:
         self.commits += 1
         running = {node: self.programs[node].running for node in view.addresses}
         for node, schedule in running.items():
+            self.meanings.check(node, schedule)
+            self.check_terms(node, running)
             flows, drawn, qubits = {flow.id: flow for flow in schedule.flows}, Counter(), 0
             for step in schedule.steps:
-                if step.link:
+                if step.op == "generate":
                     drawn[step.link] += sum(flows[key].rate_hz for key in step.outputs)
             for link, rate_hz in drawn.items():
                 # A dark link's probe asks for a thousandth of a pair per second.
                 assert rate_hz <= view.link(link).rate_hz + 1.001e-3
-                assert ("link", link) not in view.drained
+            assert not any(("link", step.link) in view.drained for step in schedule.steps)
             for flow in schedule.flows:
                 assert all(flow in running[other].flows for other in {*flow.ends, flow.maker})
                 qubits += flow.credits * (node in flow.ends and flow.use != "probe")
-            assert qubits <= (self.topology.nodes[node].hardware.memory_qubits or qubits)
+                self.seen["reserved" if flow.waiting else "in batches"] += flow.use == "deliver"
+            # Probes borrow what is spare.
+            reserving = [
+                step
+                for step in schedule.steps
+                if step.allotment and any(flows[key].use != "probe" for key in step.outputs)
+            ]
+            memory = self.topology.nodes[node].hardware.memory_qubits
+            assert memory is None or qubits <= memory
+            for moment in {0.0, *(edge for step in reserving for edge in step.allotment.windows)}:
+                active = [step for step in reserving if has_turn(step.allotment, moment)]
+                assert memory is None or qubits + sum(s.allotment.qubits for s in active) <= memory
+                for link in {step.link for step in active}:
+                    assert sum(s.allotment.share for s in active if s.link == link) < 1.0001
+
+    def check_terms(self, node, running):
+        delivering = {f.request for f in running[node].flows if node in f.ends and f.request}
+        assert delivering <= {terms.request for terms in running[node].terms}
+        for terms in (terms for terms in running[node].terms if terms.request in delivering):
+            (theirs,) = (t for t in running[terms.partner].terms if t.request == terms.request)
+            can_agree = all(TERMS in self.features[end] for end in (node, terms.partner))
+            assert terms.is_agreed == theirs.is_agreed == can_agree
+            assert can_agree or not terms.measure
+            self.seen["agreed" if can_agree else "not agreed"] += 1
+
+    def heal(self):
+        self.moods = dict.fromkeys(self.moods, "fine")
+        self.truth = dict.fromkeys(self.truth, (2000.0, 0.02))
+        for drain in self.core.drained:
+            self.core.set_drained(drain, False)
+        for _ in range(70):
+            self.second()
+
+
+def has_turn(allotment, moment):
+    return not allotment.frame_s or bisect.bisect_right(allotment.windows, moment) % 2
 
 
 def test_remembered_plans_give_the_schedules_that_a_new_scheduler_would(tmp_path, monkeypatch):
@@ -197,11 +274,41 @@ def test_random_faults_never_overdraw_a_link_or_lose_a_request(tmp_path, policy,
         simulation.disturb()
         simulation.second()
     assert simulation.commits > events / 5 and simulation.opened > events / 20
-    simulation.moods = dict.fromkeys(simulation.moods, "fine")
-    simulation.truth = dict.fromkeys(simulation.truth, (2000.0, 0.02))
-    for drain in simulation.core.drained:
-        simulation.core.set_drained(drain, False)
-    for _ in range(70):
-        simulation.second()
+    simulation.heal()
     states = {request.state for request in simulation.core.requests.open.values()}
     assert states <= ({"active", "blocked"} if policy == "total" else {"active"})
+
+
+@pytest.mark.parametrize(
+    ("seed", "policy", "qubits"),
+    [
+        (5, "total", None),
+        (4, "max-min", (1, 2, 40)),
+        (11, "total", (2, 4)),
+        pytest.param(3, "proportional", (3, 4, 6), marks=pytest.mark.slow),
+    ],
+)
+def test_agents_of_every_kind_get_schedules_that_they_can_run(tmp_path, seed, policy, qubits):
+    simulation = Simulation(seed, policy, tmp_path / "store.db", KINDS, qubits)
+    for _ in range(80):
+        simulation.disturb()
+        simulation.second()
+    simulation.heal()
+    kinds = {"agreed", "not agreed", "in batches", *["reserved"] * bool(qubits)}
+    assert set(+simulation.seen) >= kinds
+    assert all(r.mix or r.reason for r in simulation.core.requests.open.values())
+
+
+def test_a_request_that_only_an_abandoned_schedule_had_is_taken_back(tmp_path):
+    simulation = Simulation(1, "proportional", tmp_path / "store.db", KINDS[-1:])
+    core, program = simulation.core, simulation.programs["N0"]
+    simulation.second()
+    simulation.moods["N5"] = "deaf"
+    simulation.open.add(core.open(Stored("r", "", Terms("N0", "N5"), 0.0)).id)
+    simulation.second()
+    assert [len(schedule.terms) for schedule in program.schedules] == [0, 1]
+    core.end(core.requests.open[simulation.open.pop()], "closed")
+    for _ in range(4):
+        simulation.second()
+    assert "N5" in core.roster.suspended
+    assert [len(schedule.terms) for schedule in program.schedules] == [0]

@@ -35,6 +35,14 @@ class View:
     suspended: frozenset[str] = frozenset()
     noisy: Mapping[str, float] = field(default_factory=dict)
     """The stated p2 of the nodes for which `topology` has a lower one, that was measured."""
+    too_old: frozenset[str] = frozenset()
+    """Those whose agent cannot keep to terms."""
+
+    def has_the_agents_of(self, earlier: "View") -> bool:
+        """Whether each agent that took schedules then is still there, and can do the same."""
+        changed = (self.batched_nodes ^ earlier.batched_nodes) | (self.too_old ^ earlier.too_old)
+        are_there = earlier.addresses.items() <= self.addresses.items()
+        return are_there and changed.isdisjoint(earlier.addresses)
 
     def link(self, link_id: str) -> Link:
         return self.measured.get(link_id) or self.topology.links[link_id]

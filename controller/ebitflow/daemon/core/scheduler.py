@@ -9,10 +9,10 @@ from ebitflow.daemon.core.inner import Allocation, Decision, Evaluations, Solver
 from ebitflow.daemon.core.network import View
 from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.evaluate import Evaluator
-from ebitflow.planner.model.resources import raw_rates_hz
-from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries
+from ebitflow.planner.model.resources import Mix, raw_rates_hz
+from ebitflow.planner.schedules.batched import BatchedLayout
 from ebitflow.planner.schedules.probes import LinkProbe, probe_rate_hz
-from ebitflow.planner.schedules.wiring import Wiring, batched_deliveries
+from ebitflow.planner.schedules.wiring import Wiring, batched_deliveries, reserved_by_node
 from ebitflow.topology.model import Topology
 from ebitflow_api.messages.schedule import Schedule
 from ebitflow_api.v1 import control_pb2 as pb
@@ -35,10 +35,14 @@ class _KnownPlans:
     def __init__(self) -> None:
         self._plans: dict[tuple[str, ...], _KnownPlan] = {}
 
-    def get(self, evaluator: Evaluator, deliveries: Deliveries) -> _KnownPlan:
+    def get(self, evaluator: Evaluator, mixes: Mapping[str, Mix]) -> _KnownPlan:
+        deliveries, reserved = batched_deliveries(mixes), reserved_by_node(mixes)
         # The solver's last digits depend on what it solved before.
-        plans, key = self._plans, tuple(f"{step.id} {hz:.10g}" for step, hz in deliveries)
-        plan = plans.pop(key, None) or _KnownPlan(BatchedLayout(evaluator, deliveries), {})
+        rates = (f"{step.id} {hz:.10g}" for step, hz in deliveries)
+        plans, key = self._plans, (*rates, str(sorted(reserved.items())))
+        plan = plans.pop(key, None) or _KnownPlan(
+            BatchedLayout(evaluator, deliveries, reserved), {}
+        )
         while len(plans) >= _KEPT_PLANS or sum(p.layout.size for p in plans.values()) > _KEPT_FLOWS:
             del plans[next(iter(plans))]
         plans[key] = plan
@@ -91,7 +95,7 @@ class Scheduler:
             probes_hz[key] = probe_rate_hz(
                 evaluator.topology, view.link(key), view.probe_share, doubt
             )
-        plan = self._known.get(evaluator, batched_deliveries(mixes))
+        plan = self._known.get(evaluator, mixes)
         # Most changes of a link's rate move its probes and nothing else.
         if (
             self._wiring is None

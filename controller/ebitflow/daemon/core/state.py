@@ -295,6 +295,7 @@ class Core:
             self.roster.batched_nodes(),
             frozenset(self.roster.suspended),
             self.blame.noisy,
+            frozenset(self.roster.too_old),
         )
 
     def _is_rejoining(self) -> bool:
@@ -389,11 +390,11 @@ class Core:
         return SolverInput(self.view(), searched, running, by_node, barred, probes)
 
     def adopt(self, decision: Decision) -> Outgoing:
-        """Start installing a decision, unless an agent that it counts on has gone meanwhile."""
+        """Start installing a decision, unless an agent that it counts on has gone or changed."""
         for key, cause in decision.allocation.failures.items():
             self.events.record(f"request {key} is blocked: {cause}", warning=True)
             self._failed[key], self.has_news = (cause, self.clock.monotonic_s() + _FAILED_S), True
-        if not decision.view.addresses.items() <= self.roster.addresses().items():
+        if not self.view().has_the_agents_of(decision.view):
             self.has_news = True
             return []
         self._pending = decision

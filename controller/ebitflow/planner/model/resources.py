@@ -1,5 +1,6 @@
 """What a mix of protocols takes of links and memories, and what those can give."""
 
+import bisect
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -47,6 +48,27 @@ def loads(shares: Iterable[Share]) -> dict[Resource, float]:
         for resource, amount in column.use.items():
             taken[resource] += amount * rate_hz
     return dict(taken)
+
+
+def qubits_of(column: Column) -> dict[Resource, float]:
+    """What a sized protocol holds of each memory while it runs."""
+    return {
+        r: round(s * column.max_rate_hz) for r, s in column.use.items() if isinstance(r, Memory)
+    }
+
+
+def reserved_qubits(shares: Iterable[Share]) -> dict[Resource, float]:
+    """The most that a plan's sized protocols hold of each memory at one time."""
+    turns = [(qubits_of(s.column), s.column.turn.windows) for s in shares if s.column.turn]
+    most: dict[Resource, float] = {}
+    for start in {0.0}.union(*(windows[::2] for _, windows in turns)):
+        held: dict[Resource, float] = defaultdict(float)
+        for qubits, windows in turns:
+            if not windows or bisect.bisect_right(windows, start) % 2:
+                for memory, count in qubits.items():
+                    held[memory] += count
+        most |= {memory: count for memory, count in held.items() if count > most.get(memory, 0)}
+    return most
 
 
 def raw_rates_hz(shares: Iterable[Share]) -> dict[str, float]:

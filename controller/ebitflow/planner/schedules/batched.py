@@ -1,7 +1,7 @@
 """Lays protocols that run in batches out as flows and steps, by node."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ebitflow.physics.states import bits_per_pair
 from ebitflow.planner.model.evaluate import Evaluator
@@ -21,7 +21,10 @@ def nodes_of(flow: api.Flow) -> Sequence[str]:
 class BatchedLayout:
     """It names no request, so it serves whichever come to want the same deliveries."""
 
-    def __init__(self, evaluator: Evaluator, deliveries: Deliveries) -> None:
+    def __init__(
+        self, evaluator: Evaluator, deliveries: Deliveries, reserved: Mapping[str, int]
+    ) -> None:
+        """`reserved` has the qubits that are not its to use, by node."""
         edges = edges_of(evaluator, deliveries)
         self.size = len(edges)
         self.flows: defaultdict[str, list[api.Flow]] = defaultdict(list)
@@ -32,7 +35,10 @@ class BatchedLayout:
         inputs: defaultdict[str, list[int]] = defaultdict(list)
         outputs: defaultdict[str, list[int]] = defaultdict(list)
         for (source, outcome, target, slot, rate_hz, _), credits, oldest_s in zip(
-            edges, credits_of(evaluator, edges), age_limits_s(evaluator, edges), strict=True
+            edges,
+            credits_of(evaluator, edges, reserved),
+            age_limits_s(evaluator, edges),
+            strict=True,
         ):
             steps[source.id], ends = source, source.ends
             terms = (rate_hz, min(credits, 2**31), oldest_s, outcome.twirled)

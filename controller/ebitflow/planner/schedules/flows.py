@@ -109,13 +109,18 @@ def age_limits_s(evaluator: Evaluator, edges: Sequence[Edge]) -> list[float]:
     return limits
 
 
-def credits_of(evaluator: Evaluator, edges: Sequence[Edge]) -> list[int]:
-    """Each edge's minimum, plus a queue against chance as far as t_cut and memory allow."""
+def credits_of(
+    evaluator: Evaluator, edges: Sequence[Edge], reserved: Mapping[str, int]
+) -> list[int]:
+    """Each edge's minimum, plus a queue against chance as far as t_cut and memory allow.
+
+    `reserved` has the qubits that sized protocols hold, by node.
+    """
     wanted = _queue_sizes(evaluator, edges)
     if evaluator.topology.has_decay:
         wanted = [size * (not _decays(evaluator, e)) for e, size in zip(edges, wanted, strict=True)]
     limits = {
-        name: node.hardware.memory_qubits
+        name: node.hardware.memory_qubits - reserved.get(name, 0)
         for name, node in evaluator.topology.nodes.items()
         if node.hardware.memory_qubits is not None
     }

@@ -4,8 +4,8 @@ import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from ebitflow.planner.model.evaluate import Evaluator
-from ebitflow.planner.model.resources import Mix, Share
+from ebitflow.planner.model.evaluate import Evaluator, Memory
+from ebitflow.planner.model.resources import Mix, Share, reserved_qubits
 from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries, nodes_of
 from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.planner.schedules.probes import IDLE_TICKS, LinkProbe
@@ -26,6 +26,11 @@ def batched_deliveries(mixes: Mapping[str, Mix]) -> Deliveries:
     return tuple((s.column.step, s.rate_hz) for _, s in _batched_shares(mixes))
 
 
+def reserved_by_node(mixes: Mapping[str, Mix]) -> dict[str, int]:
+    held = reserved_qubits(share for mix in mixes.values() for share in mix)
+    return {r.node: round(count) for r, count in held.items() if isinstance(r, Memory)}
+
+
 class Wiring:
     """The flows and steps that carry out some mixes, by node. Equal plans give equal schedules.
 
@@ -40,7 +45,9 @@ class Wiring:
         owners: Mapping[str, str],
         batched: BatchedLayout | None = None,
     ) -> None:
-        batched = batched or BatchedLayout(evaluator, batched_deliveries(mixes))
+        batched = batched or BatchedLayout(
+            evaluator, batched_deliveries(mixes), reserved_by_node(mixes)
+        )
         self._flows = defaultdict(list, {node: own[:] for node, own in batched.flows.items()})
         self._led = defaultdict(dict, {node: dict(own) for node, own in batched.led.items()})
         self._partners = defaultdict(set, {n: set(own) for n, own in batched.partners.items()})

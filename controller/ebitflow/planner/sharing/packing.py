@@ -10,9 +10,16 @@ from collections.abc import Mapping
 
 from ebitflow.planner.model.evaluate import Column, Evaluator, Memory, Resource
 from ebitflow.planner.model.pool import Pool
-from ebitflow.planner.model.resources import Mix, Share, limit_of, loads, scaled, total
+from ebitflow.planner.model.resources import (
+    Mix,
+    Share,
+    limit_of,
+    loads,
+    reserved_qubits,
+    scaled,
+    total,
+)
 from ebitflow.planner.schedules.flows import edges_of, qubits_needed
-from ebitflow.planner.sharing.timetable import reserved_qubits
 
 Budget = dict[Resource, float]
 

@@ -4,14 +4,13 @@ A sized protocol needs all its qubits or none, while the LP may give it any part
 requests that cannot run side by side take turns, in a frame of device time that all nodes share.
 """
 
-import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from ebitflow.planner.model.evaluate import Column, Memory, Resource, Turn
-from ebitflow.planner.model.resources import Mix, Share, capped, total
+from ebitflow.planner.model.resources import Mix, Share, capped, qubits_of, total
 from ebitflow.planner.model.steps import SizedStep, walk
 from ebitflow.planner.sharing.fairness import Demand
 from ebitflow.topology.model import Topology
@@ -46,27 +45,9 @@ def _claim(topology: Topology, demand: str, column: Column, value: float) -> _Cl
         if step.link and isinstance(step, SizedStep):
             needs[step.link] += step.hold.share
             pace = min(pace, topology.links[step.link].rate_hz / step.hold.link_hz)
-    return _Claim(demand, Share(column, value, column.max_rate_hz * pace), _qubits(column) | needs)
-
-
-def _qubits(column: Column) -> Amounts:
-    return {
-        r: round(s * column.max_rate_hz) for r, s in column.use.items() if isinstance(r, Memory)
-    }
-
-
-def reserved_qubits(shares: Iterable[Share]) -> Amounts:
-    """The most that a plan's sized protocols hold of each memory at one time."""
-    turns = [(_qubits(s.column), s.column.turn.windows) for s in shares if s.column.turn]
-    most: Amounts = {}
-    for start in {0.0}.union(*(windows[::2] for _, windows in turns)):
-        held: Amounts = defaultdict(float)
-        for qubits, windows in turns:
-            if not windows or bisect.bisect_right(windows, start) % 2:
-                for memory, count in qubits.items():
-                    held[memory] += count
-        most |= {memory: count for memory, count in held.items() if count > most.get(memory, 0)}
-    return most
+    return _Claim(
+        demand, Share(column, value, column.max_rate_hz * pace), qubits_of(column) | needs
+    )
 
 
 def _fits(needs: Amounts, room: Amounts) -> bool:
