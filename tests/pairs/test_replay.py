@@ -218,3 +218,10 @@ async def test_a_reader_learns_the_terms_and_other_terms_never_reach_the_old_pai
         assert [(p.id, p.measure, p.bias) async for p in node.pairs(0)] == [(5, "random", 0.8)]
         deliver(6, owner="client.eve", measure="Z")
         assert [(p.id, p.measure, p.bias) async for p in node.pairs(0)] == [(6, "Z", None)]
+
+
+async def test_a_reader_that_cannot_follow_its_request_gets_the_error(node):
+    node.watch = None
+    async with node.serving(), asyncio.timeout(20):
+        with pytest.raises(TypeError, match="not callable"):
+            await anext(node.pairs(None))

@@ -90,14 +90,17 @@ class PairReader:
         asked, is_answered = self._asked, False
 
         async def hang_up_if_unanswered() -> RequestStatus | None:
-            status = await self._ending()
-            if TERMS in agent.features:
-                with suppress(Exception):
-                    await call.initial_metadata()
-            await asyncio.sleep(_ANSWER_S if TERMS in agent.features else _LAST_PAIRS_S)
-            if not is_answered:
-                call.cancel()
-            return status
+            try:
+                status = await self._ending()
+                if TERMS in agent.features:
+                    with suppress(Exception):
+                        await call.initial_metadata()
+                await asyncio.sleep(_ANSWER_S if TERMS in agent.features else _LAST_PAIRS_S)
+                return status
+            finally:
+                # Also if this fails, so that the reader gets the error and does not wait for ever.
+                if not is_answered:
+                    call.cancel()
 
         async with rpc.channel(agent.address, self._tls, Identity.of("node", agent.name)) as line:
             call = PairsStub(line).StreamPairs(
@@ -115,8 +118,9 @@ class PairReader:
                 task = asyncio.current_task()
                 if is_answered or not ending.done() or (task is not None and task.cancelling()):
                     raise
+                status = ending.result()
                 if TERMS in agent.features:
-                    await self._check_nothing_is_missed(ending.result())
+                    await self._check_nothing_is_missed(status)
             finally:
                 ending.cancel()
 

@@ -302,7 +302,10 @@ def test_agents_of_every_kind_get_schedules_that_they_can_run(tmp_path, seed, po
 def test_a_request_that_only_an_abandoned_schedule_had_is_taken_back(tmp_path):
     simulation = Simulation(1, "proportional", tmp_path / "store.db", KINDS[-1:])
     core, program = simulation.core, simulation.programs["N0"]
-    simulation.second()
+    simulation.measure = lambda node: ()
+    for _ in range(3):
+        simulation.second()
+    # N0 is no neighbour of N5, so it ends up with the very schedule that it already runs.
     simulation.moods["N5"] = "deaf"
     simulation.open.add(core.open(Stored("r", "", Terms("N0", "N5"), 0.0)).id)
     simulation.second()
