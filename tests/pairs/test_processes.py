@@ -12,7 +12,7 @@ import grpc
 import pytest
 from structlog.testing import capture_logs
 
-from ebitflow import Client, InputError
+from ebitflow import Client, InputError, ServiceError
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.processes import stop
 from ebitflow_agent.drivers import Driver, DriverConfig, Result
@@ -67,6 +67,7 @@ def test_late_readers_get_exactly_the_target(client, target, measure):
     at_a, at_d = read_both(client, request, target)
     for pair in at_a + at_d:
         assert (pair.basis in ("X", "Z")) == (pair.outcome in (0, 1)) == bool(measure)
+        assert (pair.measure, pair.bias) == (measure, measure and 0.5)
         assert (pair.qubit is None) == (pair.age_s is None) == bool(measure)
     rest = [pair.id for pair in client.pairs(request.id, "D", start=7)]
     assert rest == [pair.id for pair in at_d[7:]]
@@ -92,6 +93,25 @@ def test_counts_are_exact_across_a_link_cut_and_a_controller_kill(cluster, clien
     status = status_when(client, expiring, lambda s: s.count_is_final)
     assert status.state == "expired"
     read_both(client, expiring, status.delivered_pairs)
+
+
+def test_a_request_closed_while_its_first_end_is_down_has_the_seconds_count():
+    with (
+        Cluster(network("AB BD", rate_hz=300), report_s=0.25, max_agent_processes=3) as own,
+        Client(own.address("controller")) as client,
+    ):
+        request = open_pairs(client, None)
+        status_when(client, request, lambda s: s.delivered_pairs > 50)
+        own.agents["A"].process.kill()
+        client.close_request(request.id)
+        at_d, has_failed = [], False
+        try:
+            at_d.extend(client.pairs(request.id, "D", start=0))
+        except ServiceError as error:
+            assert error.code == "DATA_LOSS"
+            has_failed = True
+        status = status_when(client, request, lambda s: s.count_is_final)
+        assert (status.delivered_pairs, status.count_in_doubt) == (len(at_d), has_failed)
 
 
 def test_the_commands_print_all_pairs_from_the_first(cluster, client):

@@ -101,7 +101,7 @@ class Accounts:
             terms = terms._replace(
                 counted_pairs=old.pairs, counted_bits=old.bits, skipped=old.skipped
             )
-        # By itself an end knows which indices it has used. In agreement it may still be asking.
+        # An end that has numbered pairs by itself knows which indices are used.
         self._open(terms._replace(unused_index=0) if terms.is_agreed else terms)
 
     def _open(self, terms: Terms) -> None:
