@@ -17,11 +17,11 @@ PAIRS_PER_BATCH = 2
 
 simulator, serials = stim.TableauSimulator(), count()
 slots, free_slots = {}, []
-heralds = defaultdict(list)
+heralds, told, stored = defaultdict(list), defaultdict(list), defaultdict(set)
 
 
 def slot_of(qubit):
-    """A qubit that is gone reads as a new one, since its outcomes may be anything."""
+    """A qubit that is gone reads as a new one, which is safe since the result names it as lost."""
     if qubit not in slots:
         slots[qubit] = free_slots.pop() if free_slots else len(slots)
         simulator.reset(slots[qubit])
@@ -37,12 +37,21 @@ def measure(qubit, basis=Basis.Z):
 
 
 class IdealDriver(Driver):
+    revision = 2
     asked = ()
 
     def time_s(self):
         return time.time()
 
     async def execute(self, batch: Batch) -> Result:
+        node = self.config.node
+        if batch.reset:
+            heralds[node], told[node] = [], []
+            for qubit in stored.pop(node, ()):
+                measure(qubit)
+        named = [qubit for both in batch.swaps + batch.purifications for qubit in both]
+        named += [row[0] for row in batch.measurements + batch.handovers]
+        lost = [qubit for qubit in named if qubit not in stored[node]]
         offered = {link: self.generate(link, wanted) for link, wanted in self.asked}
         self.asked = list(batch.generate.items())
         for qubit, gate in batch.gates:
@@ -57,8 +66,9 @@ class IdealDriver(Driver):
         measurements = [measure(qubit, basis) for qubit, basis in batch.measurements]
         for qubit in [handover.qubit for handover in batch.handovers] + batch.releases:
             measure(qubit)
-        news = heralds.pop(self.config.node, [])
-        return Result(self.time_s(), swaps, purifications, measurements, news, offered)
+        stored[node] &= slots.keys()
+        news = told[node] = (told[node] if batch.repeat_heralds else []) + heralds.pop(node, [])
+        return Result(self.time_s(), swaps, purifications, measurements, news, offered, lost=lost)
 
     def generate(self, link, wanted):
         for _ in range(min(wanted, PAIRS_PER_BATCH)):
@@ -66,5 +76,6 @@ class IdealDriver(Driver):
             simulator.h(slot_of(2 * serial))
             simulator.cx(slot_of(2 * serial), slot_of(2 * serial + 1))
             for side, node in enumerate(link.split("-")):
+                stored[node].add(2 * serial + side)
                 heralds[node].append(Herald(link, serial, [2 * serial + side], self.time_s()))
         return PAIRS_PER_BATCH

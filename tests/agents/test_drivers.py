@@ -1,6 +1,7 @@
 import importlib
 import os
 import tomllib
+from dataclasses import replace
 
 import pytest
 
@@ -14,7 +15,8 @@ from running import EXAMPLES, ebitflow
 
 
 async def faults(drivers):
-    return {name async for name, fault in check_conformance(drivers, ["A-B", "B-C"]) if fault}
+    verdicts = check_conformance(drivers, ["A-B", "B-C"])
+    return {verdict.check async for verdict in verdicts if verdict.fault and not verdict.is_excused}
 
 
 @pytest.mark.slow
@@ -40,6 +42,24 @@ async def test_a_driver_that_mixes_up_gates_does_not(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("stated", [1, 2])
+async def test_a_driver_of_revision_2_must_own_up_to_lost_qubits_and_heralds(monkeypatch, stated):
+    monkeypatch.syspath_prepend(EXAMPLES / "driver")
+
+    class Forgetful(importlib.import_module("ideal_driver").IdealDriver):
+        revision = stated
+
+        async def execute(self, batch):
+            result = await super().execute(replace(batch, reset=False, repeat_heralds=False))
+            return replace(result, lost=())
+
+    drivers = [Forgetful(DriverConfig(node, {})) for node in "ABC"]
+    verdicts = [v async for v in check_conformance(drivers, ["A-B", "B-C"]) if v.fault]
+    assert [v.check for v in verdicts] == ["lost qubits", "resets", "repeated heralds"]
+    assert "0 of 60 qubits that were gone measured as 1" in verdicts[0].fault
+    assert {verdict.is_excused for verdict in verdicts} == {stated == 1}
+
+
 def test_a_separate_packages_driver_is_found_by_its_entry_point(tmp_path):
     """The package is laid out as pip would, which needs no network."""
     project = tomllib.loads((EXAMPLES / "driver/pyproject.toml").read_text())["project"]
@@ -50,4 +70,4 @@ def test_a_separate_packages_driver_is_found_by_its_entry_point(tmp_path):
     (info / "entry_points.txt").write_text(f"[{group}]\nideal = {points['ideal']}\n")
     environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{EXAMPLES / 'driver'}"}
     done = ebitflow("conformance", "A", "B", "C", "--driver", "ideal", env=environment)
-    assert (done.returncode, done.stdout.count("passed")) == (0, 6), done.stdout + done.stderr
+    assert (done.returncode, done.stdout.count("passed")) == (0, 9), done.stdout + done.stderr

@@ -34,17 +34,17 @@ def run_with_stall(stalled, in_device_call):
         terms = Terms("r", "B" if node == "A" else "A", is_agreed=False)
         executor.program.prepare(replace(schedules[node], terms=(terms,)))
         executor.program.commit(1)
-    inboxes, born_s = {"A": [], "B": []}, {}
+    born_s = {}
     for tick in range(40):
         now_s += TICK_S
         # B goes first, so that it deals with A's last pairs before A is held up.
         for node in "BA":
             stall_s = STALL_S * (tick == 20 and node == stalled)
             started_s, now_s = now_s + stall_s * (not in_device_call), now_s + stall_s
-            batch, inboxes[node] = executors[node].begin(started_s, inboxes[node]), []
+            batch = executors[node].begin(started_s, started_s)
             output = executors[node].finish(world.execute(node, batch, now_s))
             for peer, outcomes in output.messages.items():
-                inboxes[peer].append((node, outcomes))
+                executors[peer].receive(node, outcomes, now_s)
                 born_s |= {row[1]: row[3] / 1e6 for row in outcomes.made}
             ages_s += [now_s - born_s[pair] for news in output.delivered for pair, *_ in news.pairs]
     return executors["A"].gauge.reports()[0], world.ledger, ages_s

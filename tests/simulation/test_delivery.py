@@ -28,8 +28,8 @@ def test_a_seed_fixes_the_run():
 
 
 class DropsCorrections(Executor):
-    def begin(self, now_s, *news):
-        batch = super().begin(now_s, *news)
+    def begin(self, *times_s):
+        batch = super().begin(*times_s)
         batch.gates = [entry for entry in batch.gates if entry[1] not in (Gate.X, Gate.Y, Gate.Z)]
         return batch
 
@@ -63,7 +63,7 @@ def test_late_repeated_reordered_and_lost_messages_never_misdeliver(seed):
     planned.assert_met(end.since(start, REQUEST), 20, share=0.3)
     # Nothing piles up: all that a lost message leaves behind is swept out.
     for executor in virtual.executors.values():
-        assert len(executor._state.held) + len(executor._state.holdings.parked) < 4000
+        assert len(executor._state.held) + len(executor._state.qubits.parked) < 4000
 
 
 def test_pairs_in_flight_survive_a_change_of_rates():

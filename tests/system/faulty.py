@@ -13,26 +13,37 @@ def is_on(fault):
 
 
 def spoil_agent():
+    from ebitflow_agent.drivers import DeviceError
+    from ebitflow_agent.executor.machine import Executor
     from ebitflow_agent.runtime.agent import Agent
-    from ebitflow_agent.runtime.peers import Inbox
+    from ebitflow_agent.testbed.driver import EmulatedDriver
     from ebitflow_api.v1.control_pb2 import Ack
 
-    obey, take, delayed = Agent._obey, Inbox.take, []
+    obey, receive, delayed = Agent._obey, Executor.receive, []
+    execute, rng = EmulatedDriver.execute, random.Random(1)
 
     def disobey(self, message):
         if message.HasField("prepare") and is_on("reject"):
             return Ack(epoch=message.prepare.epoch, rejection="the laser is cold")
         return None if is_on("ignore") else obey(self, message)
 
-    def garble(self):
-        messages = take(self)
+    def garble(self, peer, outcomes, device_s):
         if not is_on("garble"):
-            return messages
-        delayed.extend(messages * 2)
+            return receive(self, peer, outcomes, device_s)
+        delayed.extend([(peer, outcomes)] * 2)
         random.shuffle(delayed)
-        return [delayed.pop() for _ in range((len(delayed) + 1) // 2)]
+        for _ in range((len(delayed) + 1) // 2):
+            receive(self, *delayed.pop(), device_s)
+        return bool(self.program.reserving)
 
-    Agent._obey, Inbox.take = disobey, garble
+    async def fail_one_in_twelve(self, batch):
+        if not is_on("fail") or rng.random() >= 1 / 12:
+            return await execute(self, batch)
+        if rng.random() < 0.5:
+            await execute(self, batch)
+        raise rng.choice([DeviceError, OSError])("the laser is cold")
+
+    Agent._obey, Executor.receive, EmulatedDriver.execute = disobey, garble, fail_one_in_twelve
 
 
 def spoil_controller():

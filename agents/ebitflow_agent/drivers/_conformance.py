@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 from ebitflow_agent.drivers._gates import ROTATIONS, Basis, Gate
 from ebitflow_agent.drivers._interface import (
@@ -24,6 +25,7 @@ from ebitflow_agent.drivers._interface import (
 _SHOTS = 60
 _TOLERATED = 0.33
 _PATIENCE_S = 60.0
+_SINCE_REVISION_2 = ("lost qubits", "resets", "repeated heralds")
 
 _End = tuple[int, int]
 """A node's place in the row, and its qubit."""
@@ -31,6 +33,13 @@ _End = tuple[int, int]
 
 class Nonconformance(Exception):
     """What a driver got wrong."""
+
+
+class Verdict(NamedTuple):
+    check: str
+    fault: str | None
+    is_excused: bool = False
+    """The driver states a revision that is older than what it got wrong."""
 
 
 def _require(holds: bool, fault: str) -> None:
@@ -159,6 +168,43 @@ class _Bench:
             # A qubit that is gone is no error.
             await self._run(place, Batch(measurements=[(qubit, Basis.Z)], releases=[qubit]))
 
+    async def lost_qubits(self) -> None:
+        outcomes = []
+        for _ in range(_SHOTS):
+            for place, qubit in (ends := await self._pair(0)):
+                await self._run(place, Batch(releases=[qubit]))
+            result = await self._run(ends[0][0], Batch(measurements=[(ends[0][1], Basis.Z)]))
+            if ends[0][1] not in result.lost:
+                outcomes.append(result.measurements[0])
+        # A fair coin fails this about once in a million times.
+        _require(
+            abs(sum(outcomes) - len(outcomes) / 2) <= 2.5 * len(outcomes) ** 0.5,
+            f"{sum(outcomes)} of {len(outcomes)} qubits that were gone measured as 1, which would "
+            "make keys guessable; name such a qubit in Result.lost, or draw its outcome at random",
+        )
+
+    async def resets(self) -> None:
+        agreed = 0
+        for _ in range(_SHOTS):
+            ends = await self._pair(0)
+            await self._run(ends[0][0], Batch(reset=True))
+            one, other = [
+                await self._run(place, Batch(measurements=[(qubit, Basis.Z)]))
+                for place, qubit in ends
+            ]
+            agreed += ends[0][1] not in one.lost and one.measurements[0] == other.measurements[0]
+        _require(agreed < 0.8 * _SHOTS, "a pair outlived Batch.reset, which must free every qubit")
+
+    async def repeated_heralds(self) -> None:
+        ends = await self._pair(0)
+        place, qubit = ends[1]
+        for flag, fault in ((True, "must list the last heralds again"), (False, "alone repeats")):
+            heralds = (await self._drivers[place].execute(Batch(repeat_heralds=flag))).heralds
+            is_listed = any(qubit in herald.qubits for herald in heralds)
+            _require(is_listed == flag, f"Batch.repeat_heralds {fault}")
+        for place, qubit in ends:
+            await self._run(place, Batch(releases=[qubit]))
+
     async def reservations(self) -> None:
         link = self._links[0]
         waiting: tuple[list[ReservedPair], ...] = ([], [])
@@ -191,19 +237,21 @@ class _Bench:
 
 async def check_conformance(
     drivers: Sequence[Driver], links: Sequence[str]
-) -> AsyncIterator[tuple[str, str | None]]:
-    """Yield each check's name and its fault, if any. `links` join the three open drivers."""
+) -> AsyncIterator[Verdict]:
+    """`links` join the three open drivers."""
     names = ["clocks", "heralds", "rotations", "swaps", "purifications", "handovers"]
+    names += _SINCE_REVISION_2
     if all(isinstance(driver, ReservingDriver) for driver in drivers):
         names.append("reservations")
     for name in names:
         try:
             async with asyncio.timeout(_PATIENCE_S):
-                await getattr(_Bench(drivers, links), name)()
+                await getattr(_Bench(drivers, links), name.replace(" ", "_"))()
         except TimeoutError:
-            yield name, f"it did not finish in {_PATIENCE_S:g} s; do the links herald?"
+            yield Verdict(name, f"it did not finish in {_PATIENCE_S:g} s; do the links herald?")
             return
         except Exception as error:
-            yield name, str(error) if isinstance(error, Nonconformance) else repr(error)
+            fault = str(error) if isinstance(error, Nonconformance) else repr(error)
+            yield Verdict(name, fault, name in _SINCE_REVISION_2 and drivers[0].revision < 2)
         else:
-            yield name, None
+            yield Verdict(name, None)

@@ -12,7 +12,7 @@ SWAP_FAILED = -1
 
 
 class DeviceError(Exception):
-    """A batch may or may not have run. The agent writes its pairs off and tries the next one."""
+    """A batch may or may not have run. The agent releases its qubits and tries the next one."""
 
 
 class Handover(NamedTuple):
@@ -75,7 +75,7 @@ class ReservedPair(NamedTuple):
 class Batch:
     """One call's operations, to be done field by field and each list in order.
 
-    A qubit that has expired is no error: its outcomes are arbitrary.
+    A qubit that is gone is no error. Name it in `Result.lost`, or make its outcomes random.
     """
 
     gates: list[tuple[int, Gate]] = field(default_factory=list)
@@ -93,6 +93,10 @@ class Batch:
     """Replaces all of this node's, and None keeps them. Only a `ReservingDriver` gets any."""
     readouts: list[Readout] = field(default_factory=list)
     """They ask for nothing. A device may keep accounts by them, as the testbed does."""
+    reset: bool = False
+    """Before all else, free every qubit and forget the heralds that were not told yet."""
+    repeat_heralds: bool = False
+    """The last call failed: list again all heralds from the last batch without this flag on."""
 
 
 @dataclass(slots=True)
@@ -114,6 +118,8 @@ class Result:
     attempted_s: Mapping[str, float] = field(default_factory=dict)
     """Only in answer to a batch that sets `reservations`: for each link, how long it has attempted
     pairs for them since the last such answer. Time at a part of its full rate counts in part."""
+    lost: Sequence[int] = ()
+    """The qubits that were gone when one of the batch's operations came to them."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +140,10 @@ class Driver(ABC):
 
     speed: float = 1.0
     """Device seconds per wall-clock second. Only an emulation runs at another speed than 1."""
+
+    revision: int = 1
+    """Of the contract that it keeps. Revision 2 adds `Batch.reset`, `Batch.repeat_heralds`, and
+    that a lost qubit is named or gives random outcomes. Conformance only warns below it."""
 
     def __init__(self, config: DriverConfig) -> None:
         self.config = config

@@ -2,13 +2,17 @@
 
 import math
 import random
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
-from ebitflow_agent.drivers import Batch, ReservedPair, Result
+from ebitflow_agent.drivers import Batch, Herald, ReservedPair, Result
 from ebitflow_agent.executor.delivery.accounts import Accounts, Delivery
 from ebitflow_agent.executor.delivery.endpoint import Endpoint
+from ebitflow_agent.executor.device.clocks import DeviceClock, PeerClocks
+from ebitflow_agent.executor.device.health import Health
+from ebitflow_agent.executor.device.results import BadResult, NewPairs, checked_result
 from ebitflow_agent.executor.probes.gauge import Gauge
 from ebitflow_agent.executor.state.flows import LiveStep
 from ebitflow_agent.executor.state.node import Node
@@ -17,6 +21,10 @@ from ebitflow_agent.executor.steps.links import Links
 from ebitflow_agent.executor.steps.purifications import Purifications
 from ebitflow_agent.executor.steps.reservations import Reservations
 from ebitflow_agent.executor.steps.swaps import Swaps
+from ebitflow_api.v1.control_pb2 import DeviceHealth
+
+_MAX_UNREAD = 4096
+"""A full inbox drops its oldest message, whose pairs are the nearest to expiring anyway."""
 
 
 @dataclass(slots=True)
@@ -29,13 +37,13 @@ _NOTHING = Output({}, ())
 
 
 class Executor:
-    """One node's part in making pairs. A round is:
+    """One node's part in making pairs. Real time and virtual time run the same round:
 
-        batch = executor.begin(now_s, messages_from_peers, reserved_pairs)
-        output = executor.finish(device.execute(batch))
+        batch = executor.begin(device_s, host_s)
+        output = executor.finish(None if batch is None else result_or_exception(batch))
 
-    With `program.is_periodic`, a round is due every `tick_s`. With `program.reserving`, one is due
-    on each herald or message and at `due_s()`, and may `skip` the device if it has no operations.
+    The next round is due at `due_s()`, or as soon as `receive` or `take_heralds` brings news, but
+    not within `health.pause_s`.
 
     Every step ends the ids of its inputs and gives its output a new one. So a message can act at
     most once, and only on the pair that its sender meant.
@@ -47,37 +55,77 @@ class Executor:
         self._state = state = Node(node, rng)
         self.program = state.program
         self.gauge = Gauge()
+        self.health = Health()
+        self._clock, self._peer_clocks = DeviceClock(), PeerClocks()
+        self._new_pairs = NewPairs()
         self._links = Links(state, self.gauge)
         self._reservations = Reservations(state, self.gauge)
         self._swaps = Swaps(state)
         self._purifications = Purifications(state)
         self.accounts = Accounts(state)
         self._endpoint = Endpoint(state, self.gauge, self.accounts, secret or random.SystemRandom())
+        self._inbox: deque[tuple[str, Outcomes]] = deque(maxlen=_MAX_UNREAD)
+        self._heralded: list[ReservedPair] = []
         self._swept_id, self._sweep_s, self._epoch = state.last_id, 0.0, 0
+        self._host_s = 0.0
+        # The device may hold qubits of an earlier agent, and the peers their other halves.
+        self._must_reset = self._must_tell_of_reset = True
 
-    def begin(
-        self,
-        now_s: float,
-        inbox: Iterable[tuple[str, Outcomes]],
-        pairs: Sequence[ReservedPair] = (),
-    ) -> Batch:
-        """Read the news, start every step that can run, and return the operations."""
+    def receive(self, peer: str, outcomes: Outcomes, device_s: float) -> bool:
+        """Keep a peer's message for the next round, and return whether that is due now."""
+        if outcomes.sent_s is not None and self._clock.is_set:
+            skew_s = self._peer_clocks.skew_s(peer, outcomes.sent_s, device_s)
+            outcomes = outcomes.later_by(skew_s) if skew_s else outcomes
+        self._inbox.append((peer, outcomes))
+        return bool(self.program.reserving)
+
+    def take_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
+        """Keep what `heralded()` returned or raised for a round now. Return whether it was good."""
+        if not isinstance(answer, Exception):
+            try:
+                self._new_pairs.take_reserved(answer, self._heralded)
+                return True
+            except BadResult as error:
+                answer = error
+        self.health.note_failure(answer, self._host_s)
+        # Pairs whose news was lost would block their reservations until t_cut.
+        if self.program.reserving:
+            self._must_reset = self._must_tell_of_reset = True
+        return False
+
+    def device_health(self, host_s: float) -> DeviceHealth:
+        """For one heartbeat."""
+        return DeviceHealth(
+            failed_calls=self.health.failed_calls,
+            fault=self.health.fault(host_s),
+            clock_steps=self.health.clock_steps,
+            lags_s=self._peer_clocks.report(),
+        )
+
+    def begin(self, device_s: float, host_s: float, *, must_call: bool = False) -> Batch | None:
+        """Read the news, start every step that can run, and return the operations, if any."""
         state, program, reservations = self._state, self.program, self._reservations
-        last_s, state.now_s, state.steady_s = state.now_s, now_s, now_s
+        last_s, state.now_s, self._host_s = state.steady_s, device_s, host_s
+        if step_s := self._clock.step_s(device_s, host_s):
+            self._survive_clock_step(step_s)
+        state.steady_s = device_s - self._clock.stepped_s
         if program.has_changed:
             program.has_changed = False
             self.accounts.follow_schedules()
             if program.running.epoch != self._epoch:
                 self._follow_schedule()
-        if now_s >= self._sweep_s:
+        if state.steady_s >= self._sweep_s:
             self._sweep()
-        if now_s >= reservations.renewal_s:
+        if self._must_reset:
+            self._reset()
+        if device_s >= reservations.renewal_s:
             reservations.renew()
-        if pairs:
-            reservations.take_pairs(pairs)
-        for peer, outcomes in inbox:
-            self._read(peer, outcomes)
-        if state.cutoffs and state.cutoffs[0][0] <= now_s:
+        if self._heralded:
+            reservations.take_pairs(self._heralded)
+            self._heralded = []
+        while self._inbox:
+            self._read(*self._inbox.popleft())
+        if state.cutoffs and state.cutoffs[0][0] <= device_s:
             state.cut_off()
         if state.finished:
             self._endpoint.start()
@@ -88,38 +136,46 @@ class Executor:
         if reservations.rivals and (has_entered or batch.releases or batch.reservations):
             reservations.rebalance()
         if program.is_periodic or program.queued:
-            self._run_credited(max(0.0, now_s - last_s) if last_s else 0.0)
+            self._run_credited(max(0.0, state.steady_s - last_s) if last_s else 0.0)
         if self._purifications.leading:
             self._purifications.complete_batch()
-        return batch
+        return batch if must_call or program.is_periodic or self._has_operations() else None
 
-    def finish(self, result: Result | None) -> Output:
-        """Take the batch's result, or None if the device failed to give one.
+    def finish(self, answer: Result | Exception | None) -> Output:
+        """Take what the device returned or raised, or None if `begin` gave no batch."""
+        state, accounts = self._state, self.accounts
+        if answer is not None:
+            self._take_answer(answer)
+        is_due = accounts.touched or state.steady_s >= accounts.due_s
+        delivered = accounts.settle() if is_due else ()
+        if not (state.outbox or delivered):
+            return _NOTHING
+        messages, state.outbox = state.outbox, defaultdict(Outcomes)
+        if self._clock.is_set:
+            for outcomes in messages.values():
+                outcomes.sent_s = state.now_s
+        return Output(messages, delivered)
 
-        Whatever a failed batch touched is written off: cut-offs and sweeps reclaim it everywhere.
-        """
-        state, purifications, endpoint = self._state, self._purifications, self._endpoint
-        batch, state.batch = state.batch, Batch()
-        # This comes first, since the others may add measurements to the next batch.
-        if endpoint.readings or endpoint.taken:
-            endpoint.finish(result)
-        if self._swaps.started:
-            self._swaps.finish(iter(result.swaps) if result else None)
-        if purifications.answering or purifications.leading:
-            purifications.finish(iter(result.purifications) if result else None)
-        if result is None:
-            state.batch.releases += batch.releases
-            if batch.reservations is not None or self.program.reserving:
-                self._reservations.renewal_s = 0.0
-        else:
-            if self.program.is_periodic or result.heralds:
-                self._links.take_result(result)
-            if result.attempted_s:
-                self._reservations.take_attempts(result.attempted_s)
-        return self.skip()
+    def due_s(self) -> float:
+        """The device time of the next round, unless news comes first."""
+        state, program = self._state, self.program
+        is_hurried = program.reserving or self.health.failures_in_a_row
+        if program.has_changed or (is_hurried and self._has_operations()):
+            return -math.inf
+        due_s = min(
+            state.next_cutoff_s(),
+            self._reservations.next_turn_s,
+            # Rounding must not bring the round just too soon.
+            self.accounts.due_s + self._clock.stepped_s + 1e-6 * bool(self._clock.stepped_s),
+        )
+        if not program.is_periodic:
+            return due_s
+        # All nodes keep to one grid of device time, so what one says in a period is there for the
+        # others' next.
+        tick_s = program.running.tick_s
+        return min(due_s, (math.floor(state.now_s / tick_s + 0.25) + 1) * tick_s)
 
-    def has_operations(self) -> bool:
-        """After `begin`: whether the device must be called. After `finish`: whether to go on."""
+    def _has_operations(self) -> bool:
         state, batch = self._state, self._state.batch
         return bool(
             batch.swaps
@@ -129,43 +185,119 @@ class Executor:
             or batch.purifications
             or batch.gates
             or batch.measurements
-            or self._endpoint.taken
             or batch.reservations is not None
+            or batch.repeat_heralds
+            or self._must_reset
+            or self._endpoint.taken
             or state.finished
             or state.ready
         )
 
-    def skip(self) -> Output:
-        """End a round that has no operations."""
-        state, accounts = self._state, self.accounts
-        delivered = accounts.settle() if accounts.touched or state.now_s >= accounts.due_s else ()
-        if not (state.outbox or delivered):
-            return _NOTHING
-        messages, state.outbox = state.outbox, defaultdict(Outcomes)
-        return Output(messages, delivered)
+    def _take_answer(self, answer: Result | Exception) -> None:
+        state = self._state
+        batch, state.batch = state.batch, Batch()
+        heralds: list[Herald] = []
+        try:
+            if isinstance(answer, Exception):
+                self._take_failure(batch, answer)
+            else:
+                if isinstance(answer, Result):
+                    repeats = batch.repeat_heralds
+                    self._new_pairs.take_heralds(answer.heralds, heralds, may_repeat=repeats)
+                self._take_result(batch, checked_result(batch, answer))
+        except BadResult as error:
+            self._take_failure(batch, error)
+        for herald in heralds:
+            self._links.take_herald(herald)
 
-    def due_s(self) -> float:
-        """The next cut-off, change of turn between reservations, or repeat of a statement."""
-        due_s, turn_s = self._state.next_cutoff_s(), self._reservations.next_turn_s
-        if turn_s < due_s:
-            due_s = turn_s
-        return due_s if due_s < self.accounts.due_s else self.accounts.due_s
+    def _take_result(self, batch: Batch, result: Result) -> None:
+        self.health.failures_in_a_row, self._clock.is_set = 0, True
+        self._end_operations(result)
+        if batch.reset:
+            self._reservations.valid_from_s = result.time_s
+            self._tell_of_reset()
+        if self.program.is_periodic:
+            self._links.measure(result)
+        if batch.reservations is not None:
+            self._reservations.measure(result.attempted_s)
+
+    def _take_failure(self, batch: Batch, error: Exception) -> None:
+        """The call may or may not have run, so no qubit that it names is in a known state."""
+        state = self._state
+        self.health.note_failure(error, self._host_s)
+        self.health.failures_in_a_row += 1
+        touched = [
+            *chain.from_iterable(batch.swaps + batch.purifications),
+            *(qubit for qubit, _ in (*batch.gates, *batch.measurements)),
+            *(handover.qubit for handover in batch.handovers),
+            *batch.releases,
+        ]
+        result = Result(
+            state.now_s,
+            swaps=[0] * len(batch.swaps),
+            purifications=[0] * len(batch.purifications),
+            measurements=[0] * len(batch.measurements),
+            lost=touched,
+        )
+        self._end_operations(result)
+        state.batch.repeat_heralds = True
+        self._must_reset |= batch.reset
+        self._links.skip_measurement()
+        self._reservations.state_again()
+
+    def _end_operations(self, result: Result) -> None:
+        state, purifications, endpoint = self._state, self._purifications, self._endpoint
+        if result.lost or state.lost:
+            state.write_off(result.lost)
+        # The call itself may have been held up until its qubits were dead.
+        state.dead_before_us = (result.time_s - self.program.running.t_cut_s) * 1e6
+        # This comes first, since the others may add measurements to the next batch.
+        if endpoint.readings or endpoint.taken:
+            endpoint.finish(result.measurements)
+        if self._swaps.started:
+            self._swaps.finish(iter(result.swaps))
+        if purifications.answering or purifications.leading:
+            purifications.finish(iter(result.purifications))
+
+    def _reset(self) -> None:
+        self._state.discard_all()
+        self._state.batch.reset, self._must_reset = True, False
+        self._reservations.valid_from_s = math.inf
+        self._reservations.state_again()
+
+    def _tell_of_reset(self) -> None:
+        peers = self.program.running.peers
+        if self._must_tell_of_reset and peers and not self._must_reset:
+            self._must_tell_of_reset = False
+            for peer in peers:
+                self._state.outbox[peer].has_reset = True
+
+    def _survive_clock_step(self, step_s: float) -> None:
+        """The ages of qubits cannot be known any more, and neither can the peers' lags."""
+        self.health.note_clock_step(step_s)
+        self._state.discard_all()
+        self._peer_clocks.forget()
+        self._links.skip_measurement()
+        self._reservations.valid_from_s = min(self._reservations.valid_from_s, self._state.now_s)
+        self._reservations.state_again()
 
     def _read(self, peer: str, outcomes: Outcomes) -> None:
+        if outcomes.has_reset and outcomes.sent_s is not None:
+            self._state.forget_peer(peer, outcomes.sent_s)
         if outcomes.verdicts:
-            self._purifications.take_verdicts(outcomes.verdicts)
+            self._purifications.take_verdicts(peer, outcomes.verdicts)
         if outcomes.made:
             self._swaps.take_made(peer, outcomes.made)
         if outcomes.tracks:
-            self._swaps.take_tracks(outcomes.tracks)
+            self._swaps.take_tracks(peer, outcomes.tracks)
         if outcomes.purify:
             self._purifications.take_requests(peer, outcomes.purify)
         for pair, outcome in outcomes.probes:
-            self.gauge.take_outcome(pair, outcome, is_own=False)
+            self.gauge.take_outcome(pair, peer, outcome, is_own=False)
         if outcomes.drops:
-            self._swaps.take_drops(outcomes.drops)
+            self._swaps.take_drops(peer, outcomes.drops)
         if outcomes.credits:
-            self._state.take_credits(outcomes.credits)
+            self._state.take_credits(outcomes.credits, peer)
         if outcomes.checks:
             self.accounts.take_their_probes(peer, outcomes.checks)
         if outcomes.statements:
@@ -183,7 +315,7 @@ class Executor:
         now_us = int(state.now_s * 1e6)
         for flow in program.queued:
             queue, oldest_us = flow.queue, now_us - flow.max_age_us
-            while queue and (queue[0].born_us < oldest_us or flow.retired_s is not None):
+            while queue and (queue[0].born_us < oldest_us or flow.is_retired):
                 state.discard(queue[0])
         self._start(program.joins)
         state.batch.generate = {link: step.room() for link, step in program.generators.items()}
@@ -191,31 +323,29 @@ class Executor:
     def _follow_schedule(self) -> None:
         state, program = self._state, self.program
         self._epoch = program.running.epoch
-        self._sweep_s = min(self._sweep_s, state.now_s + program.running.t_cut_s)
+        self._sweep_s = min(self._sweep_s, state.steady_s + program.running.t_cut_s)
         self._retire()
+        self._tell_of_reset()
+        self._links.follow_schedule()
         if program.reserving or self._reservations.renewal_s < math.inf:
             self._reservations.follow_schedule()
-            for held in list(state.held.values()):
-                if held.flow.is_reserved and held.flow.retired_s is not None:
-                    state.discard(held)
+            state.discard_where(lambda held: held.flow.is_reserved and held.flow.is_retired)
 
     def _retire(self) -> None:
         state = self._state
-        self.program.retire(state.now_s)
+        self.program.retire(state.steady_s)
         # A flow that returns after its partner's restart must not wait for credits that died.
-        state.take_credits([p for p, flow in state.lent.items() if flow.retired_s is not None])
+        state.take_credits([pair for pair, flow in state.lent.items() if flow.is_retired])
 
     def _sweep(self) -> None:
         """Reclaim what lost messages and dead peers left behind: it is older than t_cut."""
         state = self._state
         self._retire()
-        for held in state.holdings.sweep():
-            if held.flow.is_queued_here:
-                state.discard(held)
-            elif held.qubit not in state.measured:
-                state.release(held)
+        for held in state.qubits.sweep():
+            if state.held.get(held.pair) is held and held.qubit not in state.measured:
+                (state.discard if held.flow.is_queued_here else state.release)(held)
         state.take_credits([pair for pair in state.lent if pair <= self._swept_id])
         for part in (self._swaps, self._purifications, self.gauge, self.accounts):
             part.sweep()
         self._swept_id = state.last_id
-        self._sweep_s = state.now_s + self.program.running.t_cut_s
+        self._sweep_s = state.steady_s + self.program.running.t_cut_s

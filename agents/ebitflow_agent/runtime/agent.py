@@ -3,6 +3,7 @@
 import asyncio
 import random
 import secrets
+import time
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -67,8 +68,8 @@ class Agent:
         self._address = address
         self.node = driver.config.node
         self.executor = Executor(self.node, random.Random())
-        self.applications = Applications(self.node, driver.time_s)
         self.rounds = Rounds(self.executor, driver, self._pass_on, config.report_s)
+        self.applications = Applications(self.node, self.rounds.device_s)
         self._is_settled = asyncio.Event()
         self._outbox = outbox
         self._config = config
@@ -149,7 +150,10 @@ class Agent:
             self.rounds.answered.clear()
             await tasks.wait(self.applications.has_ending, self._config.report_s)
             await self.rounds.answered.wait()
-            heartbeat = pb.Heartbeat(progress=self.applications.progress())
+            heartbeat = pb.Heartbeat(
+                progress=self.applications.progress(),
+                device=self.executor.device_health(time.monotonic()),
+            )
             async with writing:
                 await call.write(pb.AgentMessage(heartbeat=heartbeat))
 

@@ -15,20 +15,13 @@ from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import peer_pb2 as pb
 from ebitflow_api.v1.peer_pb2_grpc import PeerServicer, PeerStub
 
-# Full queues drop their oldest message, whose pairs are the nearest to expiring anyway.
 _MAX_UNSENT = 128
-_MAX_UNREAD = 4096
+"""A full queue drops its oldest message, whose pairs are the nearest to expiring anyway."""
 
 
 class Inbox(PeerServicer):
-    def __init__(self, on_message: Callable[[], None]) -> None:
+    def __init__(self, on_message: Callable[[str, Outcomes], None]) -> None:
         self._on_message = on_message
-        self._unread: deque[tuple[str, Outcomes]] = deque(maxlen=_MAX_UNREAD)
-
-    def take(self) -> list[tuple[str, Outcomes]]:
-        messages = list(self._unread)
-        self._unread.clear()
-        return messages
 
     async def Tell(
         self,
@@ -38,10 +31,10 @@ class Inbox(PeerServicer):
         peer = await rpc.calling_node(context)
         async for message in request_iterator:
             try:
-                self._unread.append((peer, Outcomes.from_proto(message)))
+                outcomes = Outcomes.from_proto(message)
             except ValueError as error:
                 await context.abort(grpc.StatusCode.INVALID_ARGUMENT, f"bad outcomes: {error}")
-            self._on_message()
+            self._on_message(peer, outcomes)
         return pb.Told()
 
 

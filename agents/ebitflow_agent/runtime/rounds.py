@@ -3,19 +3,25 @@
 import asyncio
 import math
 import random
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 import structlog
 
 from ebitflow_agent.drivers import Batch, DeviceError, Driver, ReservedPair, ReservingDriver, Result
+from ebitflow_agent.executor.device.results import checked_time
 from ebitflow_agent.executor.machine import Executor, Output
+from ebitflow_agent.executor.state.outcomes import Outcomes
 from ebitflow_agent.runtime.peers import Inbox
 from ebitflow_api.service import tasks
 from ebitflow_api.service.backoff import Backoff
 
 _SLOW_CALL_S = 5.0
+_COMPLAINT_GAP_S = 10.0
+"""Between two lines in the log about one kind of fault."""
 
 
 class Rounds:
@@ -32,13 +38,14 @@ class Rounds:
         on_output: Callable[[Output], None],
         report_s: float,
     ) -> None:
-        self.inbox = Inbox(self._on_event)
+        self.inbox = Inbox(self._receive)
         self.answered = asyncio.Event()
-        """Set each time that the device answers."""
+        """Set each time that the device answers, and when it starts to fail."""
         self._executor, self._driver, self._on_output = executor, driver, on_output
         # Heartbeats vouch for the device, so it is called at least as often as they are sent.
         self._longest_s = report_s
-        self._pairs: list[ReservedPair] = []
+        self._device_s = 0.0
+        self._complained_s: dict[tuple[str, str], float] = {}
         self._wake = asyncio.Event()
         self._calling_s = math.inf
         """When the call to the device began that has not returned."""
@@ -48,8 +55,18 @@ class Rounds:
     def wake(self) -> None:
         self._wake.set()
 
-    def _on_event(self) -> None:
-        if self._executor.program.reserving:
+    def device_s(self) -> float:
+        """The driver's time, or the last that it could give."""
+        with suppress(Exception):
+            return self._read_clock()
+        return self._device_s
+
+    def _read_clock(self) -> float:
+        self._device_s = checked_time(self._driver.time_s(), "time_s()")
+        return self._device_s
+
+    def _receive(self, peer: str, outcomes: Outcomes) -> None:
+        if self._executor.receive(peer, outcomes, self.device_s()):
             self._wake.set()
 
     async def run(self) -> NoReturn:
@@ -63,69 +80,65 @@ class Rounds:
         told_s = math.inf
         while True:
             await asyncio.sleep(_SLOW_CALL_S / 5)
-            if told_s != self._calling_s < time.monotonic() - _SLOW_CALL_S:
+            is_slow = time.monotonic() - self._calling_s > _SLOW_CALL_S
+            if is_slow and told_s != self._calling_s:
                 told_s = self._calling_s
                 self._log.warning(f"the device has not answered for {_SLOW_CALL_S:g} s")
 
-    async def _execute(self, batch: Batch) -> Result:
+    async def _execute(self, batch: Batch) -> Result | Exception:
         self._calling_s = time.monotonic()
         try:
-            return await self._driver.execute(batch)
+            self._read_clock()
+            result = await self._driver.execute(batch)
+        except Exception as error:
+            return error
+        except asyncio.CancelledError:
+            self._on_output(self._executor.finish(DeviceError("the agent left its device")))
+            raise
         finally:
             self._calling_s = math.inf
+        return DeviceError("execute() returned None") if result is None else result
 
     async def _listen(self, driver: ReservingDriver) -> NoReturn:
-        backoff = Backoff(random.Random(), longest_s=1.0)
+        backoff = Backoff(random.Random(), first_s=0.002, longest_s=1.0)
         while True:
+            answer: Sequence[ReservedPair] | Exception
             try:
-                pairs = await driver.heralded()
-            except DeviceError:
-                await asyncio.sleep(backoff.delay_s())
-                continue
-            backoff.reset()
-            self._pairs += pairs
+                answer = await driver.heralded()
+            except Exception as error:
+                answer = error
+            is_good = self._executor.take_heralds(answer)
             self._wake.set()
+            if is_good:
+                backoff.reset()
+            else:
+                await asyncio.sleep(backoff.delay_s())
 
     async def _work(self) -> NoReturn:
-        executor, driver, program = self._executor, self._driver, self._executor.program
-        backoff, is_failing = Backoff(random.Random(), longest_s=1.0), False
-        clock, called_s = asyncio.get_running_loop().time, -math.inf
+        executor, health, called_s = self._executor, self._executor.health, -math.inf
         while True:
             self._wake.clear()
-            started_s, pairs, self._pairs = driver.time_s(), self._pairs, []
+            host_s = time.monotonic()
             executor.accounts.note_unix_time(time.time())
-            batch = executor.begin(started_s, self.inbox.take(), pairs)
-            is_overdue = clock() - called_s >= self._longest_s / 2
-            if program.is_periodic or is_overdue or executor.has_operations():
-                try:
-                    output = executor.finish(await self._execute(batch))
-                except DeviceError as error:
-                    self._on_output(executor.finish(None))
-                    if not is_failing:
-                        self._log.warning("device failed; retrying", cause=str(error))
-                    is_failing = True
-                    await asyncio.sleep(backoff.delay_s())
-                    continue
-                except asyncio.CancelledError:
-                    self._on_output(executor.finish(None))
-                    raise
-                is_failing, called_s = False, clock()
-                backoff.reset()
-                self.answered.set()
+            is_overdue = host_s - called_s >= self._longest_s / 2
+            batch = executor.begin(self.device_s(), host_s, must_call=is_overdue)
+            self._on_output(executor.finish(None if batch is None else await self._execute(batch)))
+            if batch is not None:
+                called_s = time.monotonic()
+                if health.failures_in_a_row <= 1:
+                    self.answered.set()
+            while health.unlogged:
+                self._complain(*health.unlogged.popleft())
+            wait_s = (executor.due_s() - self.device_s()) / self._driver.speed
+            if wait_s <= 0 or health.pause_s:
+                await asyncio.sleep(health.pause_s)
             else:
-                output = executor.skip()
-            self._on_output(output)
-            if program.reserving and executor.has_operations():
-                await asyncio.sleep(0)
-                continue
-            wait_s = (self._due_s(started_s) - driver.time_s()) / driver.speed
-            await tasks.wait(self._wake, min(wait_s, self._longest_s))
+                await tasks.wait(self._wake, min(wait_s, self._longest_s))
 
-    def _due_s(self, started_s: float) -> float:
-        due_s, program = self._executor.due_s(), self._executor.program
-        if not program.is_periodic:
-            return due_s
-        # All nodes keep to one grid of device time, so what one says in a period is there for the
-        # others' next.
-        tick_s = program.running.tick_s
-        return min(due_s, (math.floor(started_s / tick_s + 0.25) + 1) * tick_s)
+    def _complain(self, news: str, cause: str) -> None:
+        """Causes that differ only in their figures are of one kind."""
+        kind, now_s = (news, re.sub(r"[\d.]+", "", cause)), time.monotonic()
+        recent = {k: s for k, s in self._complained_s.items() if now_s - s < _COMPLAINT_GAP_S}
+        if kind not in recent:
+            self._log.warning(news, cause=cause, failed_calls=self._executor.health.failed_calls)
+        self._complained_s = {kind: now_s} | recent

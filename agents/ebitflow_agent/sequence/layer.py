@@ -3,7 +3,7 @@
 import heapq
 import math
 import random
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import count
@@ -19,6 +19,7 @@ from ebitflow_agent.sequence.operations import Operations
 from ebitflow_agent.sequence.pairs import Pair, Qubit
 from ebitflow_agent.sequence.spec import Errors, SequenceSpec
 from ebitflow_agent.testbed.ledger import Ledger
+from ebitflow_agent.testbed.memory import UntoldHeralds
 from ebitflow_api.errors import InputError
 
 _FEWEST_TO_PRUNE = 2000
@@ -37,7 +38,9 @@ class _Device:
     qubits: dict[int, _Stored] = field(default_factory=dict)
     measured: OrderedDict[int, Qubit] = field(default_factory=OrderedDict)
     """The latest, for readouts."""
-    heralds: deque[Herald] = field(default_factory=lambda: deque(maxlen=1024))
+    heralds: UntoldHeralds = field(default_factory=UntoldHeralds)
+    lost: list[int] = field(default_factory=list)
+    """The qubits that the batch in hand has not found."""
     reported_s: dict[str, float] = field(default_factory=dict)
     """Each link's `attempted_s` when this node was last told."""
 
@@ -144,7 +147,7 @@ class SequenceLayer:
         self._free(node, [stored.claim])
 
     def _lost(self, node: str) -> Qubit:
-        """Stands in for a qubit that is gone, and gives arbitrary outcomes."""
+        """Stands in for a qubit that is gone, and gives random outcomes."""
         router, memory = self._network.routers[node], self._network.memories(node)[0]
         lost, partner = (Qubit(router, memory, self._timeline.now()) for _ in range(2))
         Pair(partner, lost, np.full(4, 0.25)).spoiled = True
@@ -154,6 +157,7 @@ class SequenceLayer:
         """With `freed`, take it out of the memory."""
         qubits = self._devices[node].qubits
         if (stored := qubits.get(handle)) is None:
+            self._devices[node].lost.append(handle)
             return self._lost(node)
         if freed is not None:
             self._timeline.remove_event(qubits.pop(handle).expiry)
@@ -169,9 +173,13 @@ class SequenceLayer:
         now_ps = int(max(self._timeline.now(), min(asked_ps, self._next_event_ps())))
         self._timeline.time = now_ps
         self._network.select()
-        result = self._take_orders(node, batch, now_s)
-        do, qubit = self._operations, self._qubit
+        device, do, qubit = self._devices[node], self._operations, self._qubit
         freed: list[Claim] = []
+        if batch.reset:
+            device.heralds.clear()
+            for handle in list(device.qubits):
+                qubit(node, handle, freed).pair.spoiled = True
+        result, device.lost = self._take_orders(node, batch, now_s), []
         for handle, gate in batch.gates:
             do.gate(qubit(node, handle), Gate(gate), now_ps)
         gate_s = self._spec.nodes[node].gate_s if batch.swaps or batch.purifications else 0.0
@@ -184,7 +192,7 @@ class SequenceLayer:
             do.purify(qubit(node, kept), qubit(node, spent, freed), done_ps)
             for kept, spent in batch.purifications
         ]
-        device, outcomes = self._devices[node], []
+        outcomes = []
         for handle, basis in batch.measurements:
             measured = device.measured[handle] = qubit(node, handle, freed)
             outcomes.append(do.measure(measured, basis, done_ps))
@@ -198,6 +206,7 @@ class SequenceLayer:
         for handover in batch.handovers:
             pair = do.aged(qubit(node, handover.qubit, freed), done_ps)
             self.ledger.record(device.index, handover, pair)
+        result.lost = device.lost[:]
         for handle in batch.releases:
             qubit(node, handle, freed).pair.spoiled = True
         if gate_s:
@@ -220,8 +229,7 @@ class SequenceLayer:
             for link in self._links.at[node]:
                 if new_s := link.attempted_s - device.reported_s.get(link.id, 0.0):
                     attempted_s[link.id], device.reported_s[link.id] = new_s, link.attempted_s
-        heralds = list(device.heralds)
-        device.heralds.clear()
+        heralds = device.heralds.tell(batch)
         return Result(now_s, heralds=heralds, offered=offered, attempted_s=attempted_s)
 
     def set_link(

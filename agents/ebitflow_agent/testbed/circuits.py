@@ -30,6 +30,12 @@ class Circuits:
         self._memories = memories
         self._random = rng.random
         self._bits = rng.getrandbits
+        self.lost: list[int] = []
+        """The qubits that operations have not found."""
+
+    def _missing(self, qubit: int) -> Pair:
+        self.lost.append(qubit)
+        return _lost()
 
     def error(self, pair: Pair) -> int:
         """The pair's Pauli error. One that is spoiled or half rotated counts as fully mixed."""
@@ -75,7 +81,8 @@ class Circuits:
         clean, eta, success = spec.p1 * spec.p1 * spec.p2, spec.eta, spec.swap_success
         bits, stride, outcomes = self._bits, len(memories), []
         for left_qubit, right_qubit in swaps:
-            left, right = take(left_qubit, None) or _lost(), take(right_qubit, None) or _lost()
+            left = take(left_qubit, None) or self._missing(left_qubit)
+            right = take(right_qubit, None) or self._missing(right_qubit)
             if success < 1 and draw() >= success:
                 left.spoiled = right.spoiled = True
                 outcomes.append(SWAP_FAILED)
@@ -127,7 +134,8 @@ class Circuits:
         pairs, draw, p2, eta = memory.pairs, self._random, memory.spec.p2, memory.spec.eta
         outcomes = []
         for kept_qubit, spent_qubit in halves:
-            kept, spent = pairs.get(kept_qubit) or _lost(), pairs.pop(spent_qubit, None) or _lost()
+            kept = pairs.get(kept_qubit) or self._missing(kept_qubit)
+            spent = pairs.pop(spent_qubit, None) or self._missing(spent_qubit)
             if draw() >= p2:
                 kept.u = PRODUCT[self._bits(2)][kept.u]
                 spent.u = PRODUCT[self._bits(2)][spent.u]
@@ -152,7 +160,7 @@ class Circuits:
     def measurements(self, memory: Memory, measurements: Sequence[tuple[int, Basis]]) -> list[int]:
         outcomes = []
         for qubit, basis in measurements:
-            pair = memory.pairs.pop(qubit, None) or _lost()
+            pair = memory.pairs.pop(qubit, None) or self._missing(qubit)
             if pair.half is not None and pair.half[0] == basis:
                 outcome = pair.half[1] ^ _DIFFER[basis][self.error(pair)]
             else:
@@ -179,6 +187,6 @@ class Circuits:
 
     def take(self, memory: Memory, qubit: int) -> Pair:
         """Remove a qubit for an application. An operation that is half done spoils its pair."""
-        pair = memory.pairs.pop(qubit, None) or _lost()
+        pair = memory.pairs.pop(qubit, None) or self._missing(qubit)
         pair.spoiled |= pair.half is not None
         return pair

@@ -27,6 +27,8 @@ from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub
 class EmulatedDriver(ReservingDriver):
     """Its one option is `testbed=HOST:PORT`."""
 
+    revision = 2
+
     def __init__(self, config: DriverConfig) -> None:
         super().__init__(config)
         if set(config.options) - {"testbed"}:

@@ -4,10 +4,11 @@ import math
 from collections import OrderedDict, deque
 from collections.abc import Sequence
 
-from ebitflow_agent.drivers import Herald
+from ebitflow_agent.drivers import Batch, Herald
 from ebitflow_agent.testbed.spec import NodeSpec
 
 NOBODY = -1
+_MOST_HERALDS = 2048
 
 
 class Pair:
@@ -28,6 +29,30 @@ class Pair:
         self.half: tuple[object, int] | None = None
 
 
+class UntoldHeralds:
+    """A device's heralds, until a batch shows that its agent has got them."""
+
+    def __init__(self) -> None:
+        self._heralds: deque[Herald] = deque()
+        self._told = 0
+
+    def append(self, herald: Herald) -> None:
+        if len(self._heralds) >= _MOST_HERALDS:
+            self._heralds.popleft()
+            self._told = max(0, self._told - 1)
+        self._heralds.append(herald)
+
+    def clear(self) -> None:
+        self._heralds.clear()
+        self._told = 0
+
+    def tell(self, batch: Batch) -> list[Herald]:
+        for _ in range(0 if batch.repeat_heralds else self._told):
+            self._heralds.popleft()
+        self._told = len(self._heralds)
+        return list(self._heralds)
+
+
 class Memory:
     """One node's qubits. Handles rise with time, so the oldest qubit is the first in `pairs`."""
 
@@ -37,7 +62,7 @@ class Memory:
         self.pairs: dict[int, Pair] = {}
         self.measured: OrderedDict[int, Pair] = OrderedDict()
         """By qubit: the last few that were measured, since their readouts may come later."""
-        self.heralds: deque[Herald] = deque(maxlen=1024)
+        self.heralds = UntoldHeralds()
         self.size = spec.memory_qubits or 1 << 62
         self.peak = 0
         self.t1_s = spec.t1_s or math.inf

@@ -23,6 +23,8 @@ def batch_to_proto(batch: Batch) -> pb.DeviceBatch:
         measurements=flatten(batch.measurements),
         releases=batch.releases,
         generate=batch.generate,
+        reset=batch.reset,
+        repeat_heralds=batch.repeat_heralds,
     )
     for qubit, pair, request, protocol in batch.handovers:
         message.handovers.add(qubit=qubit, pair=pair, request=request, protocol=protocol)
@@ -52,6 +54,8 @@ def batch_from_proto(message: pb.DeviceBatch) -> Batch:
         dict(message.generate),
         reservations,
         [Readout(r.qubit, r.pair, r.request, r.protocol, r.correction) for r in message.readouts],
+        message.reset,
+        message.repeat_heralds,
     )
 
 
@@ -64,6 +68,7 @@ def result_to_proto(result: Result, speed: float) -> pb.DeviceResult:
         measurements=result.measurements,
         offered=result.offered,
         attempted_s=result.attempted_s,
+        lost=result.lost,
     )
     for link, first_serial, qubits, time_s in result.heralds:
         message.heralds.add(link=link, first_serial=first_serial, qubits=qubits, time_s=time_s)
@@ -77,8 +82,9 @@ def result_from_proto(message: pb.DeviceResult) -> Result:
         message.purifications[:],
         message.measurements[:],
         [Herald(h.link, h.first_serial, h.qubits[:], h.time_s) for h in message.heralds],
-        message.offered,
-        message.attempted_s,
+        dict(message.offered),
+        dict(message.attempted_s),
+        message.lost[:],
     )
 
 

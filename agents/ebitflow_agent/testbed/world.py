@@ -80,6 +80,8 @@ class World:
     def execute(self, node: str, batch: Batch, now_s: float) -> Result:
         memory, circuits, self._now_s = self.memories[node], self._circuits, now_s
         self._expire(memory, now_s)
+        if batch.reset:
+            self._reset(memory, now_s)
         done_s = now_s + memory.spec.gate_s if batch.swaps or batch.purifications else now_s
         result = Result(done_s)
         if self._is_generating or batch.generate:
@@ -87,6 +89,7 @@ class World:
         decays = memory.aged_s is not None
         is_tracked = decays or bool(self._sources.places)
         gone = _freed_by(batch) if is_tracked else []
+        circuits.lost = []
         if batch.gates:
             if decays:
                 circuits.age(memory, [qubit for qubit, _ in batch.gates], now_s)
@@ -105,6 +108,8 @@ class World:
             self.ledger.record(memory.index, handover, circuits.take(memory, handover.qubit))
         for readout in batch.readouts:
             self.ledger.record(memory.index, readout, circuits.read_out(memory, readout))
+        if circuits.lost:
+            result.lost = circuits.lost
         for qubit in batch.releases:
             memory.release(qubit)
         if gone:
@@ -112,6 +117,13 @@ class World:
         if batch.reservations is not None:
             result.attempted_s = self._reserve(node, batch.reservations, now_s)
         return result
+
+    def _reset(self, memory: Memory, now_s: float) -> None:
+        qubits = list(memory.pairs)
+        for qubit in qubits:
+            memory.release(qubit)
+        memory.heralds.clear()
+        self._free(memory, qubits, now_s, now_s)
 
     def _expire(self, memory: Memory, now_s: float) -> None:
         if expired := memory.expire(now_s):
@@ -144,8 +156,7 @@ class World:
             if link.id in batch.generate:
                 link.asker, link.wanted = memory, batch.generate[link.id]
                 link.offered, link.time_s = 0, now_s
-        result.heralds, result.offered = list(memory.heralds), offered
-        memory.heralds.clear()
+        result.heralds, result.offered = memory.heralds.tell(batch), offered
 
     def _reserve(self, node: str, wanted: Sequence[Reservation], now_s: float) -> dict[str, float]:
         attempted_s = {}

@@ -117,11 +117,12 @@ def conformance(
     async def count_faults() -> int:
         drivers, faults = [make_driver(driver, node, option or [], None) for node in nodes], 0
         async with drivers[0], drivers[1], drivers[2]:
-            async for name, fault in check_conformance(
+            async for name, fault, is_excused in check_conformance(
                 drivers, links or [*map("-".join, pairwise(nodes))]
             ):
-                print(f"{name}: {'FAILED: ' + fault if fault else 'passed'}", flush=True)
-                faults += bool(fault)
+                verdict = "warning, and a fault from revision 2 on" if is_excused else "FAILED"
+                print(f"{name}: {verdict}: {fault}" if fault else f"{name}: passed", flush=True)
+                faults += bool(fault) and not is_excused
         return faults
 
     raise typer.Exit(bool(asyncio.run(count_faults())))

@@ -11,7 +11,7 @@ from itertools import count
 from ebitflow.planner.search.paths import message_delay_s
 from ebitflow.simulation.hardware import physical_layer
 from ebitflow.topology.model import Topology
-from ebitflow_agent.drivers import ReservedPair
+from ebitflow_agent.drivers import Batch, DeviceError, ReservedPair, Result
 from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_agent.executor.state.outcomes import Outcomes
 from ebitflow_agent.testbed.remote import Reading
@@ -36,8 +36,7 @@ def _collecting_rarely() -> Iterator[None]:
 class _Agent:
     def __init__(self, name: str, executor: Executor) -> None:
         self.name, self.executor = name, executor
-        self.inbox: list[tuple[str, Outcomes]] = []
-        self.pairs: list[ReservedPair] = []
+        self.clock_offset_s = 0.0
         self.delays_s: dict[str, float] = {}
         """Of its messages, by peer."""
         self.busy_s = 0.0
@@ -45,8 +44,6 @@ class _Agent:
         self.is_called = False
         """Whether it has a round coming at `busy_s`."""
         self.alarm_s = math.inf
-        self.period_s = math.inf
-        """The next round on the grid of its schedule's tick."""
 
 
 _Event = tuple[float, int, _Agent, ReservedPair | tuple[str, Outcomes] | None]
@@ -97,6 +94,11 @@ class VirtualNetwork:
     def restart(self, node: str, executor: Executor) -> None:
         self._agents[node].executor = executor
 
+    def set_clock(self, node: str, offset_s: float) -> None:
+        """Have a node read its device time this far ahead. The physical layer's stamps stay."""
+        self._agents[node].clock_offset_s = offset_s
+        self._call_when_free(self._agents[node], self.time_s)
+
     def install(self, schedules: Mapping[str, Schedule]) -> None:
         for node, schedule in schedules.items():
             agent = self._agents[node]
@@ -104,8 +106,7 @@ class VirtualNetwork:
             agent.executor.program.prepare(schedule)
             agent.executor.program.commit(schedule.epoch)
             if schedule.flows or not was_idle:
-                agent.period_s = self.time_s
-                self._set_alarm(agent, max(self.time_s, agent.busy_s))
+                self._call_when_free(agent, self.time_s)
 
     @_collecting_rarely()
     def run(self, seconds: float) -> Reading:
@@ -131,27 +132,26 @@ class VirtualNetwork:
             if news is None:
                 if own_s == agent.alarm_s:
                     agent.alarm_s = math.inf
-                    if own_s < (due_s := min(agent.executor.due_s(), agent.period_s)):
+                    if own_s < (due_s := agent.executor.due_s() - agent.clock_offset_s):
                         self._set_alarm(agent, due_s)
                         continue
                 elif not (agent.is_called and own_s == agent.busy_s):
                     continue
             elif isinstance(news, ReservedPair):
-                agent.pairs.append(news)
-            else:
-                agent.inbox.append(news)
-                if not agent.executor.program.reserving:
-                    continue
+                agent.executor.take_heralds((news,))
+            elif not agent.executor.receive(*news, own_s + agent.clock_offset_s):
+                continue
             if own_s >= agent.busy_s:
                 self._round(agent, own_s)
-            elif not agent.is_called:
-                self._call_when_free(agent)
+            else:
+                self._call_when_free(agent, own_s)
         self.time_s = end_s
         return Reading(end_s, world.ledger.snapshot(), world.ledger.misdelivered)
 
-    def _call_when_free(self, agent: _Agent) -> None:
-        agent.is_called = True
-        heapq.heappush(self._events, (agent.busy_s, next(self._order), agent, None))
+    def _call_when_free(self, agent: _Agent, now_s: float) -> None:
+        if not agent.is_called:
+            agent.is_called, agent.busy_s = True, max(agent.busy_s, now_s)
+            heapq.heappush(self._events, (agent.busy_s, next(self._order), agent, None))
 
     def _set_alarm(self, agent: _Agent, due_s: float) -> None:
         if due_s < agent.alarm_s:
@@ -159,31 +159,30 @@ class VirtualNetwork:
             heapq.heappush(self._events, (due_s, next(self._order), agent, None))
 
     def _round(self, agent: _Agent, now_s: float) -> None:
-        executor, program = agent.executor, agent.executor.program
-        batch = executor.begin(now_s, agent.inbox, agent.pairs)
-        agent.inbox.clear()
-        agent.pairs.clear()
-        agent.is_called, done_s = False, now_s
-        if program.is_periodic or executor.has_operations():
-            self._executes += 1
-            result = self.world.execute(agent.name, batch, now_s)
-            output, agent.busy_s = executor.finish(result), result.time_s
-            done_s = result.time_s
-            if program.reserving and executor.has_operations():
-                self._call_when_free(agent)
-        else:
-            output = executor.skip()
+        executor, agent.is_called, agent.busy_s = agent.executor, False, now_s
+        batch = executor.begin(now_s + agent.clock_offset_s, now_s)
+        output = executor.finish(None if batch is None else self._execute(agent, batch, now_s))
         if output.messages:
-            self._send(agent, output.messages, done_s)
+            self._send(agent, output.messages, agent.busy_s)
         if self._on_output is not None:
             self._on_output(agent.name, output)
-        if not program.is_periodic:
-            agent.period_s = math.inf
-        elif now_s >= agent.period_s:
-            tick_s = program.running.tick_s
-            agent.period_s = (math.floor(now_s / tick_s + 0.25) + 1) * tick_s
-        if (due_s := executor.due_s()) < agent.alarm_s or agent.period_s < agent.alarm_s:
-            self._set_alarm(agent, max(now_s, min(due_s, agent.period_s)))
+        if executor.health.failures_in_a_row:
+            agent.busy_s += executor.health.pause_s
+        if (due_s := executor.due_s() - agent.clock_offset_s) <= now_s:
+            # With an offset, rounding can leave a due time just ahead of the node's own clock.
+            self._call_when_free(agent, now_s + 1e-7 * bool(agent.clock_offset_s))
+        else:
+            self._set_alarm(agent, due_s)
+
+    def _execute(self, agent: _Agent, batch: Batch, now_s: float) -> Result | DeviceError:
+        self._executes += 1
+        try:
+            result = self.world.execute(agent.name, batch, now_s)
+        except DeviceError as error:
+            return error
+        if batch.swaps or batch.purifications:
+            agent.busy_s = now_s + self._topology.nodes[agent.name].hardware.gate_s
+        return result
 
     def _send(self, sender: _Agent, messages: Mapping[str, Outcomes], sent_s: float) -> None:
         for name, outcomes in messages.items():

@@ -54,8 +54,12 @@ class DeviceBatch(_message.Message):
     RESERVATIONS_FIELD_NUMBER: _builtins.int
     LATE_S_FIELD_NUMBER: _builtins.int
     READOUTS_FIELD_NUMBER: _builtins.int
+    RESET_FIELD_NUMBER: _builtins.int
+    REPEAT_HERALDS_FIELD_NUMBER: _builtins.int
     late_s: _builtins.float
     """the longest that a pair took to reach the agent lately"""
+    reset: _builtins.bool
+    repeat_heralds: _builtins.bool
     @_builtins.property
     def gates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """(qubit, gate)"""
@@ -97,10 +101,12 @@ class DeviceBatch(_message.Message):
         reservations: Global___DeviceReservations | None = ...,
         late_s: _builtins.float = ...,
         readouts: _abc.Iterable[Global___DeviceHandover] | None = ...,
+        reset: _builtins.bool = ...,
+        repeat_heralds: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["reservations", b"reservations"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gates", b"gates", "generate", b"generate", "handovers", b"handovers", "late_s", b"late_s", "measurements", b"measurements", "purifications", b"purifications", "readouts", b"readouts", "releases", b"releases", "reservations", b"reservations", "swaps", b"swaps"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gates", b"gates", "generate", b"generate", "handovers", b"handovers", "late_s", b"late_s", "measurements", b"measurements", "purifications", b"purifications", "readouts", b"readouts", "releases", b"releases", "repeat_heralds", b"repeat_heralds", "reservations", b"reservations", "reset", b"reset", "swaps", b"swaps"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -279,6 +285,7 @@ class DeviceResult(_message.Message):
     HERALDS_FIELD_NUMBER: _builtins.int
     OFFERED_FIELD_NUMBER: _builtins.int
     ATTEMPTED_S_FIELD_NUMBER: _builtins.int
+    LOST_FIELD_NUMBER: _builtins.int
     time_s: _builtins.float
     speed: _builtins.float
     """device seconds per wall-clock second"""
@@ -294,6 +301,8 @@ class DeviceResult(_message.Message):
     def offered(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
     @_builtins.property
     def attempted_s(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]: ...
+    @_builtins.property
+    def lost(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
         self,
         *,
@@ -305,10 +314,11 @@ class DeviceResult(_message.Message):
         heralds: _abc.Iterable[Global___DeviceHerald] | None = ...,
         offered: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         attempted_s: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        lost: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempted_s", b"attempted_s", "heralds", b"heralds", "measurements", b"measurements", "offered", b"offered", "purifications", b"purifications", "speed", b"speed", "swaps", b"swaps", "time_s", b"time_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempted_s", b"attempted_s", "heralds", b"heralds", "lost", b"lost", "measurements", b"measurements", "offered", b"offered", "purifications", b"purifications", "speed", b"speed", "swaps", b"swaps", "time_s", b"time_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

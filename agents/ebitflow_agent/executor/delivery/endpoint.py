@@ -1,14 +1,14 @@
 """What becomes of finished pairs: they are handed over, or measured for a reader or as probes."""
 
-import math
 import random
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ebitflow_agent.drivers import Basis, Handover, Readout, Result
+from ebitflow_agent.drivers import Basis, Handover, Readout
 from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Accounts
 from ebitflow_agent.executor.probes.gauge import Gauge, basis_of
-from ebitflow_agent.executor.state.flows import Held, LiveFlow, Reading, drawn_from
+from ebitflow_agent.executor.state.flows import LiveFlow, Reading, StoredQubit, drawn_from
 from ebitflow_agent.executor.state.node import Node
 from ebitflow_api.messages.schedule import Flow, Grade, Terms
 
@@ -25,7 +25,7 @@ def _probe_basis(key: int, share: float) -> Basis | None:
 
 
 class _Taken(NamedTuple):
-    held: Held
+    held: StoredQubit
     account: Account
     promised: Flow | Grade
     reading: Reading | None
@@ -37,25 +37,42 @@ class Endpoint:
         self._node, self._gauge, self._accounts, self._secret = node, gauge, accounts, secret
         self.readings: list[Reading] = []
         """One for each of the batch's measurements."""
-        self._probing: list[tuple[Held, Reading]] = []
+        self._probing: list[tuple[StoredQubit, Reading]] = []
         self.taken: list[_Taken] = []
         node.measure_early = self._measure_early
 
-    def _measure(self, held: Held, basis: Basis, *, is_probe: bool) -> Reading:
+    def _measure(self, held: StoredQubit, basis: Basis, *, is_probe: bool) -> Reading:
         self._node.batch.measurements.append((held.qubit, basis))
-        self.readings.append(reading := Reading(basis, is_probe, held.born_us))
+        self.readings.append(reading := Reading(basis, is_probe, held.qubit, held.born_us))
         return reading
 
-    def _measure_early(self, held: Held, final: LiveFlow) -> Reading:
+    def _measure_early(self, held: StoredQubit, final: LiveFlow) -> Reading:
         """The pair that it will be part of has no id yet, so probes go by windows of time."""
         assert final.spec.waiting is not None
+        is_read = final.spec.request in self._accounts
+        basis = self._basis(self._accounts.of(final.spec).terms) if is_read else None
+        is_probe = False
         if final.probe_share and (window_s := final.spec.waiting.probe_window_s):
             turn, phase = divmod(held.since_s / window_s * final.probe_share, 1)
             if phase < final.probe_share:
-                return self._measure(held, basis_of(int(turn)), is_probe=True)
-        is_read = final.spec.request in self._accounts
-        basis = self._basis(self._accounts.of(final.spec).terms) if is_read else None
-        return self._measure(held, Basis.Z if basis is None else basis, is_probe=False)
+                basis, is_probe = basis_of(int(turn)), True
+        reading = self._measure(held, Basis.Z if basis is None else basis, is_probe=is_probe)
+        reading.purpose = self._purpose(final.spec)
+        return reading
+
+    def _purpose(self, flow: Flow) -> tuple[str, str, float]:
+        if flow.request not in self._accounts:
+            return flow.request, "", 0.5
+        terms = self._accounts.of(flow).terms
+        return flow.request, terms.measure, terms.bias
+
+    def _serves(self, reading: Reading, flow: Flow) -> bool:
+        """An outcome from birth counts only for the request whose terms chose its basis."""
+        purpose = self._purpose(flow)
+        if reading.is_lost or reading.purpose != purpose:
+            return False
+        is_handed_over = flow.request in self._accounts and not purpose[1]
+        return reading.is_probe or not is_handed_over
 
     def start(self) -> None:
         """A pair's age counts now, not when it was finished."""
@@ -69,8 +86,12 @@ class Endpoint:
                 flow.share < 1 and flow.is_delivered and drawn_from(held.pair) >= flow.share
             )
             if reading is not None:
-                if not is_surplus:
+                if is_surplus:
+                    continue
+                if self._serves(reading, flow.spec):
                     self._take(held, reading)
+                elif flow.spec.request in self._accounts:
+                    self._accounts.of(flow.spec).decline(held.pair, node.steady_s)
             elif is_surplus or now_us - held.born_us > flow.max_age_us:
                 node.batch.releases.append(held.qubit)
             elif not flow.is_delivered:
@@ -85,7 +106,7 @@ class Endpoint:
             else:
                 self._take(held, None)
 
-    def _take(self, held: Held, reading: Reading | None) -> None:
+    def _take(self, held: StoredQubit, reading: Reading | None) -> None:
         node, spec = self._node, held.flow.spec
         promised, label = self._promise(held)
         is_probe = reading is not None and reading.is_probe
@@ -93,8 +114,8 @@ class Endpoint:
         if is_probe or spec.request in self._accounts:
             account = self._accounts.of(spec)
             if is_probe:
-                account.decline(held.pair, node.now_s)
-            elif not account.admit(held.pair, promised.bits_per_pair, node.now_s):
+                account.decline(held.pair, node.steady_s)
+            elif not account.admit(held.pair, promised.bits_per_pair, node.steady_s):
                 node.batch.releases += [held.qubit] * (reading is None)
                 return
             elif reading is None and (basis := self._basis(account.terms)) is not None:
@@ -111,7 +132,7 @@ class Endpoint:
             return Basis.Z if self._secret.random() < terms.bias else Basis.X
         return Basis[terms.measure] if terms.measure else None
 
-    def _promise(self, held: Held) -> tuple[Flow | Grade, str]:
+    def _promise(self, held: StoredQubit) -> tuple[Flow | Grade, str]:
         """What holds its fidelity and bits, and a name for that. Only the first end grades."""
         spec = held.flow.spec
         if spec.waiting is None or not spec.waiting.grades or not held.flow.is_first_end:
@@ -120,31 +141,27 @@ class Endpoint:
         grade = sum([wear > grade.max_wear for grade in grades[:-1]])
         return grades[grade], f"{spec.protocol}/{grade}"
 
-    def finish(self, result: Result | None) -> None:
-        """With None the device failed, and the pairs are written off."""
+    def finish(self, outcomes: Sequence[int]) -> None:
         node, readings, probing, taken = self._node, self.readings, self._probing, self.taken
         self.readings, self._probing, self.taken = [], [], []
-        oldest_us = math.inf
-        if result is not None:
-            # The call itself may have been held up until the qubits were dead.
-            oldest_us = (result.time_s - node.program.running.t_cut_s) * 1e6
-            for reading, outcome in zip(readings, result.measurements, strict=True):
-                if reading.born_us > oldest_us:
-                    reading.outcome = outcome
+        for reading, outcome in zip(readings, outcomes, strict=True):
+            reading.outcome, reading.is_lost = outcome, node.is_lost(reading)
         for held, reading in probing:
-            if reading.outcome is None:
+            if reading.is_lost:
                 continue
             if held.flow.is_first_end:
-                self._gauge.take_outcome(held.pair, reading.outcome, is_own=True)
+                self._gauge.take_outcome(
+                    held.pair, held.flow.other_end, reading.outcome, is_own=True
+                )
             else:
                 node.outbox[held.flow.other_end].probes.append((held.pair, reading.outcome))
         for entry in taken:
-            self._book(entry, oldest_us)
+            self._book(entry)
 
-    def _book(self, taken: _Taken, oldest_us: float) -> None:
+    def _book(self, taken: _Taken) -> None:
         held, account, promised, reading = taken
         node, flow, bits, basis, outcome = self._node, held.flow, promised.bits_per_pair, None, 0
-        if reading is not None and reading.outcome is not None:
+        if reading is not None and not reading.is_lost:
             basis = reading.basis
             outcome = reading.outcome ^ _FLIPS[basis][reading.correction]
             if reading.is_probe:
@@ -153,7 +170,7 @@ class Endpoint:
                 else:
                     node.outbox[flow.other_end].checks.append((held.pair, basis, outcome))
                 return
-        elif reading is not None or held.born_us <= oldest_us:
+        elif reading is not None or node.is_lost(held):
             if reading is None or not reading.is_probe:
                 account.forgo(held.pair, bits)
             return
@@ -161,4 +178,4 @@ class Endpoint:
             account.refuted_bits += account.promise(flow.spec).take_pair(bits)
         born_s = held.born_us * 1e-6
         half = LocalPair(held.pair, promised.fidelity, bits, held.qubit, born_s, basis, outcome)
-        account.add(half, node.now_s)
+        account.add(half, node.steady_s)

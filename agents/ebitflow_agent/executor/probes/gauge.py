@@ -52,25 +52,26 @@ class _Probe:
 class Gauge:
     def __init__(self) -> None:
         self._counts: defaultdict[str, _Counts] = defaultdict(_Counts)
-        self._open: defaultdict[int, _Probe] = defaultdict(_Probe)
+        self._open: defaultdict[tuple[int, str], _Probe] = defaultdict(_Probe)
+        """By pair and other end."""
 
     def count_heralds(self, link: str, heralds: int, interval_s: float) -> None:
         counts = self._counts[link]
         counts.heralds += heralds
         counts.interval_s += interval_s
 
-    def open_probe(self, pair: int, link: str) -> None:
-        self._open[pair].link = link
+    def open_probe(self, pair: int, peer: str, link: str) -> None:
+        self._open[pair, peer].link = link
 
-    def take_outcome(self, pair: int, outcome: int, *, is_own: bool) -> None:
-        probe = self._open[pair]
+    def take_outcome(self, pair: int, peer: str, outcome: int, *, is_own: bool) -> None:
+        probe = self._open[pair, peer]
         if is_own:
             probe.own = outcome
         else:
             probe.other = outcome
         if probe.own is None or probe.other is None:
             return
-        del self._open[pair]
+        del self._open[pair, peer]
         if probe.link:
             counts, basis = self._counts[probe.link], basis_of(pair)
             counts.probes[basis] += 1
@@ -78,9 +79,9 @@ class Gauge:
 
     def sweep(self) -> None:
         """Forget the probes that were already open at the last sweep."""
-        for pair, probe in list(self._open.items()):
+        for key, probe in list(self._open.items()):
             if probe.is_old:
-                del self._open[pair]
+                del self._open[key]
             probe.is_old = True
 
     def reports(self) -> tuple[LinkReport, ...]:

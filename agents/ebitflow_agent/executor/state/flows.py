@@ -39,7 +39,7 @@ def _gates(twirl: bool, rotation: str, is_first_end: bool) -> list[list[Gate]]:
     return [[Gate[drawn + suffix]] * twirl + then for drawn in _TWIRLS]
 
 
-class Held:
+class StoredQubit:
     """A qubit in memory, and the pair that it belongs to for now."""
 
     __slots__ = ("born_us", "due_s", "flow", "pair", "qubit", "since_s", "track", "twirl", "wear")
@@ -74,9 +74,12 @@ class Reading:
 
     basis: Basis
     is_probe: bool
+    qubit: int
     born_us: int
-    outcome: int | None = None
-    """None until the device has answered, and for good if that was too late."""
+    purpose: tuple[str, str, float] | None = None
+    """If it was taken at birth: the request, and the `measure` and `bias` that chose its basis."""
+    outcome: int = 0
+    is_lost: bool = False
     correction: int = 0
     """The Pauli that the qubit would have needed, had it waited for its run."""
 
@@ -87,6 +90,8 @@ class LiveFlow:
         self.maker = spec.maker
         self.is_reserved = spec.waiting is not None
         self.is_queued_here = spec.use == "step" and spec.taker == node
+        self.next_leader = spec.taker if spec.use == "step" and spec.taker != node else None
+        """The other end, if that leads the step that takes its pairs."""
         self.is_twirled = spec.twirl
         self.is_last = spec.use in ("deliver", "probe")
         self.is_delivered = spec.use == "deliver"
@@ -97,7 +102,7 @@ class LiveFlow:
         """By the twirl that was drawn: what this end applies to a pair that enters."""
         self.has_gates = any(self.gates)
         self.late_gates = _gates(False, spec.rotation if is_late else "XYZ", self.is_first_end)[0]
-        self.queue: deque[Held] = deque()
+        self.queue: deque[StoredQubit] = deque()
         """In order of arrival."""
         self.step: LiveStep | None = None
         """Where qubits are reserved: the running step that takes its pairs here."""
@@ -128,7 +133,11 @@ class LiveFlow:
             self.own_wear_hz, self.wear_hz = waiting.wear_hz[own], sum(waiting.wear_hz)
             self.is_newest_first = waiting.newest_first[own]
 
-    def take_newest(self) -> Held:
+    @property
+    def is_retired(self) -> bool:
+        return self.retired_s is not None
+
+    def take_newest(self) -> StoredQubit:
         """Pairs with a track go first, since they reach an end of their run and hold its qubit.
 
         Otherwise each repeater would prefer another pair, and the pieces would be left to decay.
@@ -162,7 +171,7 @@ class LiveFlow:
 
 
 UNSORTED = LiveFlow("", Flow(0, ("", ""), "", "?", "step", 1.0, 1, 1.0))
-"""The flow of a pair until its maker, or a verdict, says where it goes."""
+"""The flow of a new pair until its link's first end says where it goes."""
 
 
 class LiveStep:

@@ -4,14 +4,14 @@ import heapq
 import math
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 
 from ebitflow_agent.drivers import Batch, Gate
-from ebitflow_agent.executor.state.flows import Held, LiveFlow, LiveStep, Reading
-from ebitflow_agent.executor.state.holdings import Holdings
+from ebitflow_agent.executor.state.flows import UNSORTED, LiveFlow, LiveStep, Reading, StoredQubit
 from ebitflow_agent.executor.state.outcomes import Outcomes
 from ebitflow_agent.executor.state.program import Program
+from ebitflow_agent.executor.state.qubits import QubitTable
 
 _IS_TWIRLED = attrgetter("is_twirled")
 CORRECTIONS = {int(gate): gate for gate in (Gate.X, Gate.Y, Gate.Z)}
@@ -25,19 +25,23 @@ class Node:
     def __init__(self, name: str, rng: random.Random) -> None:
         self.name = name
         self.program = Program(name)
-        self.holdings = Holdings()
-        self.held = self.holdings.held
+        self.qubits = QubitTable()
+        self.held = self.qubits.held
         self.batch = Batch()
         self.outbox: defaultdict[str, Outcomes] = defaultdict(Outcomes)
         self.now_s = 0.0
         """Device time, which can step."""
         self.steady_s = 0.0
-        """Device time without its steps back, for timers."""
-        self.finished: list[Held] = []
+        """Device time without its steps, for timers."""
+        self.lost: set[int] = set()
+        """The qubits that the last device call lost."""
+        self.dead_before_us = -math.inf
+        """A qubit that was born before this did not last until that call was done."""
+        self.finished: list[StoredQubit] = []
         """Pairs that have reached a delivery or a probe."""
         self.measured: dict[int, Reading] = {}
         """By the qubit that they had: the ends of runs that did not wait for their swaps."""
-        self.measure_early: Callable[[Held, LiveFlow], Reading]
+        self.measure_early: Callable[[StoredQubit, LiveFlow], Reading]
         self.ready: list[LiveStep] = []
         """Steps on reserved qubits that have got a new input."""
         self.lent: dict[int, LiveFlow] = {}
@@ -59,9 +63,9 @@ class Node:
         draw = self._random
         return pairs, [int(3 * draw()) if flow.is_twirled else 0 for flow in flows]
 
-    def enter(self, entering: Iterable[Held]) -> None:
+    def enter(self, entering: Iterable[StoredQubit]) -> None:
         """Do this end's part for pairs that have just been made."""
-        by_pair, gates, parked = self.held, self.batch.gates, self.holdings.parked
+        by_pair, gates, parked = self.held, self.batch.gates, self.qubits.parked
         for held in entering:
             flow = held.flow
             if flow.has_gates:
@@ -72,7 +76,9 @@ class Node:
                 if flow.spec.taker == self.name:
                     self.return_credits([held.pair], flow)
                 continue
-            by_pair[held.pair] = held
+            if by_pair.setdefault(held.pair, held) is not held:
+                self.batch.releases.append(held.qubit)
+                continue
             if flow.is_queued_here:
                 flow.queue.append(held)
             if flow.is_reserved:
@@ -86,9 +92,9 @@ class Node:
                 if flow.is_queued_here and flow.step is not None:
                     self.ready.append(flow.step)
             if parked and held.pair in parked:
-                self.holdings.resume(held.pair)
+                self.qubits.resume(held.pair)
 
-    def wait(self, held: Held, cutoff_s: float) -> None:
+    def wait(self, held: StoredQubit, cutoff_s: float) -> None:
         """Keep a reserved qubit for this long, and never until it dies."""
         due_s, last_s = self.now_s + cutoff_s, (held.born_us + held.flow.max_age_us) * 1e-6
         held.due_s = due_s if due_s < last_s else last_s
@@ -110,18 +116,61 @@ class Node:
             if (held := self.held.get(pair)) is not None and held.due_s == due_s:
                 self.discard(held)
 
-    def release(self, held: Held) -> None:
+    def release(self, held: StoredQubit) -> None:
         del self.held[held.pair]
         if not self.measured or self.measured.pop(held.qubit, None) is None:
             self.batch.releases.append(held.qubit)
-        if held.flow.is_queued_here and held in held.flow.queue:
-            held.flow.queue.remove(held)
+        flow = held.flow
+        if flow.is_queued_here:
+            if held in flow.queue:
+                flow.queue.remove(held)
+        elif flow.next_leader is not None or flow is UNSORTED:
+            self.qubits.give_up(held.pair)
 
-    def discard(self, held: Held) -> None:
+    def discard(self, held: StoredQubit) -> None:
         """Release a pair, and have its other end do so."""
         self.release(held)
-        self.outbox[held.flow.other_end].drops.append(held.pair)
-        self.return_credits([held.pair], held.flow)
+        if held.flow is not UNSORTED:
+            self.tell_of_loss(held.pair, held.flow)
+
+    def tell_of_loss(self, pair: int, flow: LiveFlow) -> None:
+        self.outbox[flow.other_end].drops.append(pair)
+        self.return_credits([pair], flow)
+
+    def discard_where(self, is_lost: Callable[[StoredQubit], bool]) -> None:
+        for held in list(filter(is_lost, self.held.values())):
+            # Giving one up can answer a parked message, which releases another.
+            if self.held.get(held.pair) is held:
+                self.discard(held)
+
+    def discard_all(self) -> None:
+        self.discard_where(lambda held: True)
+        for held in self.finished:
+            if self.measured.pop(held.qubit, None) is None:
+                self.batch.releases.append(held.qubit)
+        self.finished, self.cutoffs = [], []
+
+    def write_off(self, qubits: Sequence[int]) -> None:
+        """Release lost qubits at both ends. The steps that had taken some see to their other ends.
+
+        A run whose end was measured goes on, so that the two ends can name the pair that is lost.
+        """
+        self.lost = lost = set(qubits)
+        if lost:
+            self.discard_where(lambda held: held.qubit in lost and held.qubit not in self.measured)
+            self.batch.releases += sorted(lost.difference(self.batch.releases))
+
+    def is_lost(self, held: StoredQubit | Reading) -> bool:
+        """Whether the last device call came too late for a qubit, or failed."""
+        return held.born_us <= self.dead_before_us or held.qubit in self.lost
+
+    def forget_peer(self, peer: str, before_s: float) -> None:
+        """Release the pairs that died with a peer's qubits, and take their credits back."""
+        before_us = int(before_s * 1e6)
+        self.discard_where(
+            lambda held: held.born_us < before_us and held.flow.other_end in (peer, "")
+        )
+        self.take_credits([pair for pair, flow in self.lent.items() if peer in flow.spec.ends])
 
     def return_credits(self, pairs: Iterable[int], flow: LiveFlow) -> None:
         if flow.is_reserved:
@@ -131,13 +180,17 @@ class Node:
         else:
             self.outbox[flow.maker].credits += pairs
 
-    def take_credits(self, pairs: Iterable[int]) -> None:
+    def take_credits(self, pairs: Iterable[int], sender: str | None = None) -> None:
         lent = self.lent
         for pair in pairs:
-            if (flow := lent.pop(pair, None)) is not None:
+            if (flow := lent.pop(pair, None)) is None:
+                continue
+            if sender is None or sender in flow.spec.ends:
                 flow.credits += 1
+            else:
+                lent[pair] = flow
 
-    def take_inputs(self, step: LiveStep, count: int) -> list[tuple[Held, Held]]:
+    def take_inputs(self, step: LiveStep, count: int) -> list[tuple[StoredQubit, StoredQubit]]:
         first, second = step.inputs
         pop_first = first.take_newest if first.is_newest_first else first.queue.popleft
         pop_second = second.take_newest if second.is_newest_first else second.queue.popleft

@@ -4,7 +4,7 @@
 they are read: a named tuple takes ten times as long to make, and there are several for each pair.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 from ebitflow_api.messages.rows import flatten, unflatten
@@ -16,6 +16,8 @@ Track = tuple[int, int, int, int, int]
 Purify = tuple[int, int, int, int, int, int, int]
 Entry = tuple[int, bool, float, float]
 """A pair and whether it is refused. A verdict that accepts it adds its fidelity and bits."""
+MOST_UNITS = 2**60
+"""Of a time or a wear in a row, so that sums of them still fit the wire."""
 _REFUSAL_ON_WIRE = (-1.0, 0.0)
 
 
@@ -85,6 +87,19 @@ class Outcomes:
     tracks: list[Track] = field(default_factory=list)
     checks: list[tuple[int, int, int]] = field(default_factory=list)
     statements: list[AgreementMessage] = field(default_factory=list)
+    sent_s: float | None = None
+    has_reset: bool = False
+
+    def later_by(self, skew_s: float) -> Self:
+        """With its times as a clock would read them that is this far ahead of the sender's."""
+        us = int(skew_s * 1e6)
+        return replace(
+            self,
+            made=[(*row[:3], row[3] + us, *row[4:]) for row in self.made],
+            purify=[(*row[:4], row[4] + us, *row[5:]) for row in self.purify],
+            tracks=[(*row[:2], row[2] + us, *row[3:]) for row in self.tracks],
+            sent_s=None if self.sent_s is None else self.sent_s + skew_s,
+        )
 
     def to_proto(self) -> pb.Outcomes:
         return pb.Outcomes(
@@ -97,27 +112,40 @@ class Outcomes:
             tracks=flatten(self.tracks),
             checks=flatten(self.checks),
             statements=[statement.to_proto() for statement in self.statements],
+            sent_s=self.sent_s,
+            has_reset=self.has_reset,
         )
 
     @classmethod
     def from_proto(cls, message: pb.Outcomes) -> Self:
-        """Raises ValueError on a short row, or on a twirl or correction that does not exist."""
+        """Raises ValueError on a short row, or on a figure that cannot be."""
         made, purify = unflatten(message.made, 6), unflatten(message.purify, 7)
         tracks, checks = unflatten(message.tracks, 5), unflatten(message.checks, 3)
+        probes = unflatten(message.probes, 2)
         if not (
             all(0 <= row[4] < 3 and 0 <= row[5] < 4 for row in made)
-            and all(0 <= row[5] < 3 for row in purify)
+            and all(0 <= row[5] < 3 and 0 <= row[6] < 2 for row in purify)
             and all(0 <= row[3] < 4 for row in tracks)
+            and all(0 <= row[1] < 2 for row in probes)
         ):
-            raise ValueError("unknown twirl or correction")
+            raise ValueError("unknown twirl, correction or outcome")
+        if not (
+            all(abs(row[3]) <= MOST_UNITS for row in made)
+            and all(abs(row[4]) <= MOST_UNITS for row in purify)
+            and all(abs(row[2]) <= MOST_UNITS and abs(row[4]) <= MOST_UNITS for row in tracks)
+            and abs(message.sent_s) < 1e12
+        ):
+            raise ValueError("a time or a wear is out of range")
         return cls(
             made,
             purify,
             unflatten(message.verdicts, 2),
-            unflatten(message.probes, 2),
+            probes,
             message.drops[:],
             message.credits[:],
             tracks,
             checks,
             [AgreementMessage.from_proto(statement) for statement in message.statements],
+            message.sent_s if message.HasField("sent_s") else None,
+            message.has_reset,
         )

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 from ebitflow_agent.drivers import Reservation, ReservedPair
+from ebitflow_agent.executor.device.results import raw_id_base
 from ebitflow_agent.executor.probes.gauge import Gauge
-from ebitflow_agent.executor.state.flows import Held, LiveStep, drawn_from
+from ebitflow_agent.executor.state.flows import LiveStep, StoredQubit, drawn_from
 from ebitflow_agent.executor.state.node import Node
-from ebitflow_agent.executor.steps.links import raw_id_base
 from ebitflow_api.messages.schedule import Allotment
 
 _RENEWAL_S = 0.1
@@ -70,6 +70,10 @@ class Reservations:
         self._in_turn: list[_Reserving] = []
         self._heralded: dict[str, int] = {}
         """For each link that is measured here, its pairs since the device last told its time."""
+        self._is_counted = False
+        """Whether those counts began with the device's last answer."""
+        self.valid_from_s = math.inf
+        """A pair that was born by then may have been freed by a reset."""
 
     def follow_schedule(self) -> None:
         program = self._node.program
@@ -87,6 +91,12 @@ class Reservations:
             if step.flow.is_first_end and step.link not in program.generators
         }
         self.renew()
+
+    def state_again(self) -> None:
+        """The device may have lost its reservations, or the time that it had attempted."""
+        self._is_counted = False
+        if self._node.program.can_reserve:
+            self.renewal_s = -math.inf
 
     def renew(self) -> None:
         now_s, self._in_turn, self.next_turn_s = self._node.now_s, [], math.inf
@@ -121,18 +131,26 @@ class Reservations:
             # Tripling the id keeps its draw apart from later ones.
             if step.probe is not None and drawn_from(pair * 3) < step.probe.share:
                 flow = step.probe
+            if time_s <= self.valid_from_s:
+                node.batch.releases.append(qubit)
+                node.tell_of_loss(pair, flow)
+                continue
             if step.link in self._heralded:
                 self._heralded[step.link] += 1
             if flow.is_last and flow.is_first_end and not flow.is_delivered:
-                self._gauge.open_probe(pair, step.link)
-            held = Held(pair, qubit, int(time_s * 1e6), flow, pair % 3)
+                self._gauge.open_probe(pair, flow.other_end, step.link)
+            # It may have been stamped before a step back of the clock.
+            time_s = min(time_s, node.now_s)
+            held = StoredQubit(pair, qubit, int(time_s * 1e6), flow, pair % 3)
             held.wear, held.since_s = 0.0, time_s
             entering.append(held)
         node.enter(entering)
 
-    def take_attempts(self, attempted_s: Mapping[str, float]) -> None:
-        heralded = self._heralded
-        for link in heralded:
-            if link in attempted_s:
-                self._gauge.count_heralds(link, heralded[link], attempted_s[link])
-                heralded[link] = 0
+    def measure(self, attempted_s: Mapping[str, float]) -> None:
+        for link, count in self._heralded.items():
+            if not self._is_counted:
+                self._heralded[link] = 0
+            elif link in attempted_s:
+                self._gauge.count_heralds(link, count, attempted_s[link])
+                self._heralded[link] = 0
+        self._is_counted = True

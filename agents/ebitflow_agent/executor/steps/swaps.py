@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ebitflow_agent.drivers import SWAP_FAILED
-from ebitflow_agent.executor.state.flows import Held, LiveFlow, LiveStep
+from ebitflow_agent.executor.state.flows import UNSORTED, LiveFlow, LiveStep, StoredQubit
 from ebitflow_agent.executor.state.node import CORRECTIONS, Node
-from ebitflow_agent.executor.state.outcomes import Made, Track
+from ebitflow_agent.executor.state.outcomes import MOST_UNITS, Made, Track
 
 _WEAR_UNITS = 1e9
 _ID_STRIDE, _ID_MASK = 0x1B87_3593_CC9E_2D51, (1 << 62) - 1
@@ -19,7 +19,7 @@ _ID_STRIDE, _ID_MASK = 0x1B87_3593_CC9E_2D51, (1 << 62) - 1
 
 class _Started(NamedTuple):
     step: LiveStep
-    inputs: list[tuple[Held, Held]]
+    inputs: list[tuple[StoredQubit, StoredQubit]]
     outputs: list[LiveFlow]
     """Empty in a run."""
 
@@ -27,6 +27,7 @@ class _Started(NamedTuple):
 class _Onward(NamedTuple):
     """Where news of a pair that was swapped in a run goes next, and what this swap adds to it."""
 
+    source: str
     peer: str
     pair: int
     correction: int
@@ -48,14 +49,10 @@ class Swaps:
         self._node.batch.swaps += [(one.qubit, other.qubit) for one, other in inputs]
         self.started.append(_Started(step, inputs, outputs))
 
-    def finish(self, corrections: Iterator[int] | None) -> None:
-        """With None the device failed, and the pairs are written off."""
+    def finish(self, corrections: Iterator[int]) -> None:
         started, self.started = self.started, []
         for entry in started:
-            if corrections is None:
-                for flow in entry.outputs:
-                    flow.refund()
-            elif entry.outputs:
+            if entry.outputs:
                 self._finish_single(entry, corrections)
             else:
                 for one, other in entry.inputs:
@@ -64,24 +61,31 @@ class Swaps:
     def _finish_single(self, started: _Started, corrections: Iterator[int]) -> None:
         left, right = (self._node.outbox[flow.other_end] for flow in started.step.inputs)
         pairs, twirls = self._node.name_anew(started.outputs)
+        lost, dead_before_us = self._node.lost, self._node.dead_before_us
         tell_left, tell_right = left.made.append, right.made.append
         # The corrections go on into the next step's, so they must be drawn last.
         for (one, other), flow, pair, twirl, correction in zip(
             started.inputs, started.outputs, pairs, twirls, corrections, strict=False
         ):
-            if correction == SWAP_FAILED:
+            born_us = one.born_us if one.born_us < other.born_us else other.born_us
+            if (
+                correction == SWAP_FAILED
+                or born_us <= dead_before_us
+                or (lost and (one.qubit in lost or other.qubit in lost))
+            ):
                 left.drops.append(one.pair)
                 right.drops.append(other.pair)
                 del self._node.lent[pair]
                 flow.refund()
                 continue
-            born_us = one.born_us if one.born_us < other.born_us else other.born_us
             tell_left((one.pair, pair, flow.id, born_us, twirl, 0))
             tell_right((other.pair, pair, flow.id, born_us, twirl, correction))
 
-    def _finish_in_run(self, step: LiveStep, one: Held, other: Held, correction: int) -> None:
+    def _finish_in_run(
+        self, step: LiveStep, one: StoredQubit, other: StoredQubit, correction: int
+    ) -> None:
         outbox = self._node.outbox
-        if correction == SWAP_FAILED:
+        if correction == SWAP_FAILED or self._node.is_lost(one) or self._node.is_lost(other):
             outbox[one.flow.other_end].drops.append(one.pair)
             outbox[other.flow.other_end].drops.append(other.pair)
             return
@@ -92,9 +96,17 @@ class Swaps:
                 track = (far.pair, near.pair, int(near.since_s * 1e6), correction, wear)
             elif near.track is not None:
                 _, origin, since_us, earlier, worn = near.track
-                track = (far.pair, origin, since_us, earlier ^ correction, worn + wear)
+                track = (
+                    far.pair,
+                    origin,
+                    since_us,
+                    earlier ^ correction,
+                    min(worn + wear, MOST_UNITS),
+                )
             else:
-                self._onward[near.pair] = _Onward(far.flow.other_end, far.pair, correction, wear)
+                self._onward[near.pair] = _Onward(
+                    near.flow.other_end, far.flow.other_end, far.pair, correction, wear
+                )
                 continue
             outbox[far.flow.other_end].tracks.append(track)
 
@@ -108,41 +120,53 @@ class Swaps:
                 flow, last_id = node.program.flows.get(flow_id), flow_id
                 if flow is not None and (flow.maker != maker or flow.is_reserved):
                     flow = None
-            if (held := by_pair.pop(old, None)) is None:
-                node.holdings.park(old, self.take_made, maker, [row])
-            elif flow is None or held.flow.is_queued_here:
-                by_pair[old] = held
+            if (held := by_pair.get(old)) is None:
+                if not node.qubits.was_given_up(old):
+                    node.qubits.park(old, self.take_made, maker, [row])
+                elif flow is not None and pair not in by_pair:
+                    node.tell_of_loss(pair, flow)
+                    node.qubits.give_up(pair)
+                continue
+            # A link's pair keeps its other end, and a swapped one gets another.
+            is_raw = held.flow is UNSORTED
+            if not (is_raw or (held.flow.next_leader == maker and not held.flow.is_reserved)):
+                continue
+            if flow is None:
                 node.release(held)
-            else:
+                node.outbox[maker].drops.append(pair)
+                node.outbox[maker].credits.append(pair)
+            elif is_raw == (flow.other_end == maker):
+                del by_pair[old]
                 if correction:
                     node.batch.gates.append((held.qubit, CORRECTIONS[correction]))
-                held.pair, held.flow = pair, flow
-                held.born_us, held.twirl = born_us, twirl
+                held.pair, held.flow, held.twirl = pair, flow, twirl
+                # A peer's word can age a pair, but never make this node's qubit younger.
+                if born_us < held.born_us:
+                    held.born_us = born_us
                 entering.append(held)
         node.enter(entering)
 
-    def take_tracks(self, tracks: Iterable[Track]) -> None:
+    def take_tracks(self, peer: str, tracks: Iterable[Track]) -> None:
         node = self._node
         for track in tracks:
             pair, origin, since_us, correction, wear = track
-            if (onward := self._onward.pop(pair, None)) is not None:
-                node.outbox[onward.peer].tracks.append(
-                    (
-                        onward.pair,
-                        origin,
-                        since_us,
-                        correction ^ onward.correction,
-                        wear + onward.wear,
+            if (onward := self._onward.get(pair)) is not None:
+                if onward.source == peer:
+                    del self._onward[pair]
+                    wear = min(wear + onward.wear, MOST_UNITS)
+                    node.outbox[onward.peer].tracks.append(
+                        (onward.pair, origin, since_us, correction ^ onward.correction, wear)
                     )
-                )
             elif (held := node.held.get(pair)) is None:
-                node.holdings.park(pair, self.take_tracks, [track])
+                node.qubits.park(pair, self.take_tracks, peer, [track])
+            elif held.flow.other_end != peer or held.flow.spec.use != "run":
+                continue
             elif held.flow.is_queued_here:
                 held.track = track
             elif (step := held.flow.step) is not None:
                 self._end_run(held, step.outputs[0], track)
 
-    def _end_run(self, held: Held, flow: LiveFlow, track: Track) -> None:
+    def _end_run(self, held: StoredQubit, flow: LiveFlow, track: Track) -> None:
         node, now_s = self._node, self._node.now_s
         pair, origin, since_us, correction, wear = track
         del node.held[pair]
@@ -151,22 +175,24 @@ class Swaps:
                 node.batch.gates.append((held.qubit, CORRECTIONS[correction]))
             else:
                 reading.correction = correction
-        held.wear += wear / _WEAR_UNITS + flow.own_wear_hz * (now_s - held.since_s)
-        held.wear += (flow.wear_hz - flow.own_wear_hz) * (now_s - since_us * 1e-6)
+        held.wear += max(0, wear) / _WEAR_UNITS + flow.own_wear_hz * (now_s - held.since_s)
+        held.wear += (flow.wear_hz - flow.own_wear_hz) * max(0.0, now_s - since_us * 1e-6)
         # Both ends know the first end's old id, and derive the new one and the twirl from it.
         held.pair = ((pair if flow.is_first_end else origin) + _ID_STRIDE) & _ID_MASK
         held.flow, held.since_s, held.twirl = flow, now_s, held.pair % 3
         node.enter((held,))
 
-    def take_drops(self, pairs: Iterable[int]) -> None:
+    def take_drops(self, peer: str, pairs: Iterable[int]) -> None:
         node = self._node
         for pair in pairs:
             if (held := node.held.get(pair)) is not None:
-                node.release(held)
-            elif (onward := self._onward.pop(pair, None)) is not None:
+                if held.flow is UNSORTED or held.flow.other_end == peer:
+                    node.release(held)
+            elif (onward := self._onward.get(pair)) is None:
+                node.qubits.park(pair, self.take_drops, peer, [pair])
+            elif onward.source == peer:
+                del self._onward[pair]
                 node.outbox[onward.peer].drops.append(onward.pair)
-            else:
-                node.holdings.park(pair, self.take_drops, [pair])
 
     def sweep(self) -> None:
         """Forget the swaps that no news has passed since the last sweep."""
