@@ -120,7 +120,8 @@ class Swaps:
                 flow, last_id = node.program.flows.get(flow_id), flow_id
                 if flow is not None and (flow.maker != maker or flow.is_reserved):
                     flow = None
-            if (held := by_pair.get(old)) is None:
+            # A pair that is held for this node's own step may still be waiting for its verdict.
+            if (held := by_pair.get(old)) is None or held.flow.is_queued_here:
                 if not node.qubits.was_given_up(old):
                     node.qubits.park(old, self.take_made, maker, [row])
                 elif flow is not None and pair not in by_pair:
@@ -157,9 +158,10 @@ class Swaps:
                     node.outbox[onward.peer].tracks.append(
                         (onward.pair, origin, since_us, correction ^ onward.correction, wear)
                     )
-            elif (held := node.held.get(pair)) is None:
+            # A pair that is held for another use may still be waiting for its verdict.
+            elif (held := node.held.get(pair)) is None or held.flow.spec.use != "run":
                 node.qubits.park(pair, self.take_tracks, peer, [track])
-            elif held.flow.other_end != peer or held.flow.spec.use != "run":
+            elif held.flow.other_end != peer:
                 continue
             elif held.flow.is_queued_here:
                 held.track = track
