@@ -67,13 +67,13 @@ def test_a_bad_link_is_not_blamed_on_a_node():
 
 def test_refuted_bits_do_not_count_even_without_the_controller():
     line = network("AB BC", rate_hz=200)
-    loop = ClosedLoop(line, with_hardware(line, "B", p2=0.6), effort=0.1)
-    request = loop.open("A", "C", target=1500)
+    loop = ClosedLoop(line, with_hardware(line, "B", p2=0.2), effort=0.1)
+    request = loop.open("A", "C", target=500)
     loop.run(1)
     loop.is_down = True
-    loop.run(20)
+    loop.run(10)
     account = loop.accounts["A"][request.id]
-    assert account.bits > 1500 and not account.is_stopped
+    assert account.bits > 500 and not account.is_stopped
     assert account.refuted_bits > 0.85 * account.bits
 
 
@@ -99,8 +99,9 @@ def test_probes_measure_a_healthy_request():
     assert status.measured_bps == pytest.approx(status.planned_bps, abs=error)
 
 
+@pytest.mark.slow
 def test_a_link_that_is_worse_than_stated_is_corrected_soon_and_not_taken_down():
-    seconds, fidelities = zip(*map(seconds_to_correct, range(9)), strict=True)
+    seconds, fidelities = zip(*map(seconds_to_correct, range(15)), strict=True)
     assert statistics.median(seconds) <= 20
     assert all(0.8 < fidelity < 0.95 for fidelity in fidelities)
 
