@@ -61,11 +61,8 @@ def check_errors(errors, trials, chance):
     assert errors <= binom.ppf(1 - _FALSE_ALARM, trials, chance), f"of {trials}, at {chance:.3f}"
 
 
-def check_delivery(cluster, client, status, pace, pairs=100, decay=0.0):
-    """The testbed sees pairs of the planned fidelity, at over `pace` times the planned rate.
-
-    `decay` is the fidelity that a busy machine's delays may cost.
-    """
+def check_delivery(cluster, client, status, fidelity, pace, pairs=200):
+    """The testbed sees pairs of this fidelity, at over `pace` times the planned rate."""
     lab = Lab(cluster.address("testbed"))
     first = lab.read()
 
@@ -84,7 +81,7 @@ def check_delivery(cluster, client, status, pace, pairs=100, decay=0.0):
     last = lab.read()
     got = last.since(first, status.id)
     wrong = round(got.pairs * (1 - got.fidelity))
-    check_errors(wrong, got.pairs, 1 - status.planned_fidelity + decay)
+    check_errors(wrong, got.pairs, 1 - fidelity)
     assert last.misdelivered == first.misdelivered
     assert cluster.agents_are_up(client)
     assert client.network().dropped_telemetry == 0
@@ -104,23 +101,27 @@ def read_whole(client, request):
     return one, other
 
 
-def check_measured_target(client, ends, measure, floor, target=200):
-    """Both ends get exactly the target, with the outcomes of pairs of fidelity `floor`."""
+def check_measured_target(client, ends, measure, fidelity, floor=None, target=200):
+    """Both ends get the target, with the outcomes of pairs of this fidelity.
+
+    With a `floor` the target is in pairs, and else in bits.
+    """
     bias = {"bias": 0.8} if measure == "random" else {}
-    terms = {"unit": "pairs", "min_fidelity": floor, "target": target, "measure": measure}
-    request = client.open_request(*ends, **terms, **bias)
+    unit = {"unit": "pairs", "min_fidelity": floor} if floor else {}
+    request = client.open_request(*ends, target=target, measure=measure, **unit, **bias)
     status_when(client, request, lambda s: s.state == "completed")
     one, other = read_whole(client, request)
-    assert len(one) == target
+    count = len(one)
+    assert count == target if floor else count > target
     for pairs in (one, other):
         ones = sum(pair.outcome for pair in pairs)
-        check_errors(max(ones, target - ones), target, 0.5)
+        check_errors(max(ones, count - ones), count, 0.5)
         assert {pair.basis for pair in pairs} == ({"X", "Z"} if bias else {measure})
         if bias:
-            check_errors(sum(pair.basis == "X" for pair in pairs), target, 0.2)
+            check_errors(sum(pair.basis == "X" for pair in pairs), count, 0.2)
     sifted = [(a, b) for a, b in zip(one, other, strict=True) if a.basis == b.basis]
     wrong = sum(a.outcome ^ b.outcome != (a.basis == "Y") for a, b in sifted)
-    check_errors(wrong, len(sifted), 1 - floor)
+    check_errors(wrong, len(sifted), 1 - fidelity)
 
 
 def check_final_count(client, ends):

@@ -24,13 +24,13 @@ _ENDINGS = ("closed", "completed", "expired")
 
 
 @contextmanager
-def controller(program, folder):
+def controller(program, folder, *flags):
     """Run one on the config, topology and store in `folder`. Yields the flag that reaches it."""
     with dead_address() as broker:
         arguments = ["controller", "--config", str(folder / "controller.json"), "--broker", broker]
-        child = Child(arguments, folder / "controller.log", program.command)
+        child = Child([*arguments, *map(str, flags)], folder / "controller.log", program.command)
         try:
-            yield "--controller", child.wait_ready()["controller"]
+            yield "--controller", child.wait_ready(planner=False)["controller"]
         finally:
             stop([child])
 

@@ -7,7 +7,7 @@ import pytest
 
 from ebitflow import Client, ServiceError
 from release import stored
-from release.facts import HERE, RELEASES, check, leaves, pinned
+from release.facts import FIRST_RELEASE, HERE, RELEASES, check, leaves, pinned
 from release.programs import Program
 
 each_release = pytest.mark.parametrize("release", RELEASES)
@@ -64,3 +64,24 @@ def test_a_controller_carries_on_from_a_store_and_config(release, folder):
         assert refusal.value.code == "RESOURCE_EXHAUSTED", "the config allows two open requests"
         # Agents that ran on through the upgrade refuse an epoch that they have seen.
         assert client.network().epoch > then["epoch"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("needs_old_program")
+@pytest.mark.parametrize("release", [r for r in RELEASES if r != FIRST_RELEASE], scope="module")
+def test_a_revocation_in_a_store_stays_in_force(old_program, folder):
+    """Certificates expire, so the release issues and revokes them now."""
+    certs = folder / "certs"
+    old_program.output("certs", folder / "topology.json", certs, "--client", "lost")
+    # These have no revocation list, so only the store can tell.
+    before = shutil.copytree(certs, folder / "before")
+    with stored.controller(old_program, folder, "--tls", certs / "controller") as at:
+        old_program.output("revoke", certs, "client.lost", *at)
+    with stored.controller(Program(), folder, "--tls", before / "controller") as at:
+        with Client(at[1], tls=before / "operator.admin") as operator:
+            assert operator.list_requests()
+        with (
+            Client(at[1], tls=before / "client.lost") as thief,
+            pytest.raises(ServiceError, match="revoked"),
+        ):
+            thief.list_requests()

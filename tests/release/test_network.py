@@ -17,6 +17,8 @@ pytestmark = pytest.mark.slow
 
 NEW, OLD, DRIVEN = "ACPR", "BDQ", "XYZ"
 TOPOLOGY = {
+    # The usual period of batches, stated so that no plan counts on a quicker reaction.
+    "hardware": {"tick_s": 0.02},
     "nodes": [{"name": name, "hardware": {"memory_qubits": 40}} for name in "PQR"],
     "links": [
         *observed.links(["AB", "BC", "CD", ("D", observed.LATECOMER), "PQ", "QR"]),
@@ -64,7 +66,7 @@ def test_a_released_agent_works_beside_new_ones(cluster, client, ends):
     floor = 0.96 if ends in ("AB", "BC", "QR") else 0.92
     status = settled(client, client.open_request(*ends, unit="pairs", min_fidelity=floor))
     assert any(protocol.purifications for protocol in status.protocols)
-    mixed.check_delivery(cluster, client, status, pace=1 / 2, pairs=200)
+    mixed.check_delivery(cluster, client, status, status.planned_fidelity, pace=1 / 2)
 
 
 @pytest.mark.usefixtures("needs_old_program")
@@ -79,7 +81,7 @@ def test_a_released_end_serves_a_target_and_does_all_else_that_it_could(release,
             next(client.pairs(request.id, "B", start=0))
         return
     for ends, measure in (("AB", "X"), ("BC", "Y"), ("BD", "Z"), ("AD", "random")):
-        mixed.check_measured_target(client, ends, measure, floor=0.88, target=300)
+        mixed.check_measured_target(client, ends, measure, 0.88, floor=0.88, target=300)
     for ends in ("AB", "BC"):
         mixed.check_final_count(client, ends)
 

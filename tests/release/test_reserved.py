@@ -23,11 +23,11 @@ _MEMORIES = {
     "ABCDE": {"memory_qubits": 2, "t2_s": 60, "t_cut_s": 100, "swap_success": 0.9},
     "FGHI": {"memory_qubits": 2, "t2_s": 60, "t_cut_s": 3},
     "KLM": {"memory_qubits": 6, "t2_s": 60, "t_cut_s": 100},
-    "PQRS": {"memory_qubits": 4, "t2_s": 0.5, "t_cut_s": 100},
+    "PQRS": {"memory_qubits": 4, "t2_s": 1, "t_cut_s": 100},
     DRIVEN: {"memory_qubits": 4, "t2_s": 60, "t_cut_s": 30},
 }
 _RATES_HZ = dict.fromkeys(("AB", "BC", "CD", "DE", "FG", "GH", "HI", "PQ", "RS"), 400)
-_RATES_HZ |= dict.fromkeys(("WX", "XY", "YZ"), 100) | {"QR": 60}
+_RATES_HZ |= dict.fromkeys(("WX", "XY", "YZ"), 100) | {"QR": 20}
 TOPOLOGY = {
     "hardware": {"p1": 1, "p2": 1, "eta": 1, "tick_s": 0.004},
     "nodes": [{"name": n, "hardware": own} for names, own in _MEMORIES.items() for n in names],
@@ -36,8 +36,10 @@ TOPOLOGY = {
         *observed.links(["KL", "LM"]),
     ],
 }
-DECAY = 0.005
-"""What it costs when four qubits with a T2 of a minute each wait 0.15 s longer than planned."""
+CLEAN = 0.994
+"""Of a pair from perfect links, whose qubits with a T2 of a minute have waited 0.7 s in all."""
+LOW_FLOOR = 0.8
+"""A busy machine's probes can understate a link for a while, and must not block the request."""
 
 RUNS = [
     pytest.param("AC", id="repeater"),
@@ -75,33 +77,33 @@ def open_pairs(client, ends, floor):
 class TestReleasedAgents:
     @pytest.mark.parametrize("ends", RUNS)
     def test_they_swap_and_hand_over_beside_new_ones(self, cluster, client, ends):
-        status = open_pairs(client, ends, 0.99)
-        mixed.check_delivery(cluster, client, status, pace=1 / 3, pairs=150, decay=DECAY)
+        status = open_pairs(client, ends, LOW_FLOOR)
+        mixed.check_delivery(cluster, client, status, CLEAN, pace=1 / 3)
 
     @pytest.mark.parametrize(("ends", "floor"), [("KL", 0.98), ("LM", 0.98), ("KM", 0.96)])
     def test_they_purify_with_new_ones(self, cluster, client, ends, floor):
         status = open_pairs(client, ends, floor)
         assert all(protocol.purifications for protocol in status.protocols)
-        mixed.check_delivery(cluster, client, status, pace=1 / 3, pairs=150, decay=DECAY)
+        mixed.check_delivery(cluster, client, status, CLEAN * floor, pace=1 / 3)
 
     @pytest.mark.parametrize(
-        ("ends", "measure", "floor"),
+        ("ends", "measure", "fidelity", "floor"),
         [
-            ("AB", "Z", 0.99),
-            ("BD", "X", 0.99),
-            ("AD", "Y", 0.99),
-            ("BE", "random", 0.99),
-            ("KL", "X", 0.97),
-            ("LM", "random", 0.97),
+            ("AB", "Z", CLEAN, LOW_FLOOR),
+            ("BD", "X", CLEAN, LOW_FLOOR),
+            ("AD", "Y", CLEAN, LOW_FLOOR),
+            ("BE", "random", CLEAN, LOW_FLOOR),
+            ("KL", "X", 0.97, 0.97),
+            ("LM", "random", 0.97, 0.97),
         ],
     )
-    def test_they_measure_keep_to_a_target_and_replay(self, client, ends, measure, floor):
-        mixed.check_measured_target(client, ends, measure, floor)
+    def test_they_measure_keep_to_a_target_and_replay(self, client, ends, measure, fidelity, floor):
+        mixed.check_measured_target(client, ends, measure, fidelity, floor)
 
     @pytest.mark.parametrize("ends", ["PS", "QS", "PR"])
     def test_they_cut_off_pairs_with_new_ones(self, client, ends):
         # Ends that measure do so at birth, so a busy machine does not let their qubits decay.
-        mixed.check_measured_target(client, ends, "X", floor=0.9)
+        mixed.check_measured_target(client, ends, "X", fidelity=0.9, target=60)
 
     @pytest.mark.parametrize("ends", ["AD", "BE"])
     def test_they_agree_with_a_new_end_on_a_final_count(self, client, ends):
@@ -109,12 +111,12 @@ class TestReleasedAgents:
 
     @pytest.mark.parametrize("restarted", [OLD, NEW], ids=["old", "new"])
     def test_a_request_goes_on_when_one_kind_restarts(self, cluster, client, restarted):
-        request = open_pairs(client, "FI", 0.99)
+        request = open_pairs(client, "FI", LOW_FLOOR)
         before = status_when(client, request, lambda s: s.delivered_pairs >= 50).delivered_pairs
         cluster.start_agents(*restarted)
         until(lambda: cluster.agents_are_up(client))
         status = settled(client, request)
-        mixed.check_delivery(cluster, client, status, pace=1 / 3, decay=DECAY)
+        mixed.check_delivery(cluster, client, status, CLEAN, pace=1 / 3, pairs=100)
         assert all(next(client.pairs(request.id, end)).index >= before for end in "FI")
 
 
@@ -130,4 +132,4 @@ def test_a_released_reserving_driver_conforms(with_driver):
 def test_a_released_reserving_driver_delivers_right_pairs(with_driver, cluster, client, tmp_path):
     with mixed.witnessed(with_driver, cluster, DRIVEN, tmp_path) as log:
         mixed.check_witnessed(client, "WZ", log, "reservation")
-        mixed.check_measured_target(client, "WZ", "Y", floor=0.99, target=60)
+        mixed.check_measured_target(client, "WZ", "Y", 1.0, LOW_FLOOR, target=60)
