@@ -16,6 +16,10 @@ RESERVATIONS = "reservations"
 """The feature of an agent that can run the steps "reserve" and "run"."""
 TERMS = "terms"
 """The feature of an agent that keeps to `Schedule.terms`, and replays pairs."""
+DIRECT = "direct"
+"""The feature of an agent that keeps to `Step.route`, and measures a link's pairs at birth."""
+RULES = "rules"
+"""The feature of an agent whose device can run rules."""
 MEASURES = ("X", "Y", "Z", "random")
 
 
@@ -86,6 +90,7 @@ class Step(NamedTuple):
     link: str = ""
     ends: tuple[str, ...] = ()
     allotment: Allotment | None = None
+    route: tuple[str, ...] = ()
 
 
 MAX_COUNT = 2**62
@@ -134,6 +139,7 @@ class Schedule:
     peers: Mapping[str, str] = field(default_factory=dict)
     terms: tuple[Terms, ...] = ()
     probe_shares: Mapping[str, float] = field(default_factory=dict)
+    rules_on_device: bool = False
 
     def to_proto(self) -> pb.Schedule:
         columns: dict[str, Any] = dict(zip(_COLUMNS, zip(*self.flows, strict=True), strict=False))
@@ -146,12 +152,14 @@ class Schedule:
             flows=cast(pb.Flows, columns),
             peers=self.peers,
             probe_shares=self.probe_shares,
+            rules_on_device=self.rules_on_device,
             terms=[pb.EndTerms(**terms._asdict()) for terms in self.terms],
         )
-        for key, op, inputs, outputs, link, ends, allotment in self.steps:
+        for key, op, inputs, outputs, link, ends, allotment, route in self.steps:
             step = message.steps.add(id=key, op=op, inputs=inputs, outputs=outputs, link=link)
             if ends:
                 step.ends.extend(ends)
+                step.route.extend(route)
             if allotment:
                 step.allotment.CopyFrom(pb.Allotment(**allotment._asdict()))
         for flow in self.flows:
@@ -175,7 +183,15 @@ class Schedule:
         terms = tuple(Terms(*(getattr(t, name) for name in Terms._fields)) for t in message.terms)
         peers, shares = dict(message.peers), dict(message.probe_shares)
         return cls(
-            message.epoch, message.tick_s, message.t_cut_s, steps, flows, peers, terms, shares
+            message.epoch,
+            message.tick_s,
+            message.t_cut_s,
+            steps,
+            flows,
+            peers,
+            terms,
+            shares,
+            message.rules_on_device,
         )
 
 
@@ -187,7 +203,16 @@ def _step(step: pb.Step) -> Step:
             given.qubits, given.share, given.frame_s, tuple(given.windows), given.lean
         )
     inputs, outputs, ends = tuple(step.inputs[:]), tuple(step.outputs[:]), tuple(step.ends[:])
-    return Step(step.id, cast(NodeOp, step.op), inputs, outputs, step.link, ends, allotment)
+    return Step(
+        step.id,
+        cast(NodeOp, step.op),
+        inputs,
+        outputs,
+        step.link,
+        ends,
+        allotment,
+        tuple(step.route[:]),
+    )
 
 
 def _waiting(entry: pb.Waiting) -> Waiting:

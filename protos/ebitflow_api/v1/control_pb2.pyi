@@ -71,6 +71,8 @@ class Hello(_message.Message):
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What it can do beyond flows with credits. "reservations": steps that reserve qubits, and runs.
         "terms": it keeps to a schedule's terms, and replays pairs to readers.
+        "direct": it keeps to a run's route, and can measure a single link's pairs at birth.
+        "rules": its device can run rules.
         """
 
     def __init__(
@@ -379,11 +381,14 @@ class Schedule(_message.Message):
     WAITING_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     PROBE_SHARES_FIELD_NUMBER: _builtins.int
+    RULES_ON_DEVICE_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     tick_s: _builtins.float
     """device time between device calls, if no event calls for one"""
     t_cut_s: _builtins.float
     """how long this node's memory keeps a qubit"""
+    rules_on_device: _builtins.bool
+    """its device runs the rules for reserved qubits, and not its agent"""
     @_builtins.property
     def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Step]:
         """the steps that this node leads"""
@@ -420,10 +425,11 @@ class Schedule(_message.Message):
         waiting: _abc.Iterable[Global___Waiting] | None = ...,
         terms: _abc.Iterable[Global___EndTerms] | None = ...,
         probe_shares: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        rules_on_device: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["flows", b"flows"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "flows", b"flows", "peers", b"peers", "probe_shares", b"probe_shares", "steps", b"steps", "t_cut_s", b"t_cut_s", "terms", b"terms", "tick_s", b"tick_s", "waiting", b"waiting"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "flows", b"flows", "peers", b"peers", "probe_shares", b"probe_shares", "rules_on_device", b"rules_on_device", "steps", b"steps", "t_cut_s", b"t_cut_s", "terms", b"terms", "tick_s", b"tick_s", "waiting", b"waiting"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -516,6 +522,7 @@ class Step(_message.Message):
     OUTPUTS_FIELD_NUMBER: _builtins.int
     ENDS_FIELD_NUMBER: _builtins.int
     ALLOTMENT_FIELD_NUMBER: _builtins.int
+    ROUTE_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     op: _builtins.str
     """"generate", "swap" or "purify", which one node leads. Or one of these, which each node with a
@@ -540,6 +547,12 @@ class Step(_message.Message):
     def allotment(self) -> Global___Allotment:
         """reserve"""
 
+    @_builtins.property
+    def route(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """run: all its nodes in order, from its first end. Its repeaters then tell both ends of each swap.
+        If it is empty, outcomes pass from node to node, as agents without "direct" need.
+        """
+
     def __init__(
         self,
         *,
@@ -550,10 +563,11 @@ class Step(_message.Message):
         outputs: _abc.Iterable[_builtins.int] | None = ...,
         ends: _abc.Iterable[_builtins.str] | None = ...,
         allotment: Global___Allotment | None = ...,
+        route: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allotment", b"allotment"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allotment", b"allotment", "ends", b"ends", "id", b"id", "inputs", b"inputs", "link", b"link", "op", b"op", "outputs", b"outputs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allotment", b"allotment", "ends", b"ends", "id", b"id", "inputs", b"inputs", "link", b"link", "op", b"op", "outputs", b"outputs", "route", b"route"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

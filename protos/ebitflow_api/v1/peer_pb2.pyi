@@ -35,6 +35,7 @@ class Outcomes(_message.Message):
     CHECKS_FIELD_NUMBER: _builtins.int
     SENT_S_FIELD_NUMBER: _builtins.int
     HAS_RESET_FIELD_NUMBER: _builtins.int
+    SWAPS_FIELD_NUMBER: _builtins.int
     sent_s: _builtins.float
     """the sender's device time"""
     has_reset: _builtins.bool
@@ -77,6 +78,12 @@ class Outcomes(_message.Message):
     def checks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Rows of (pair, basis, my outcome) for probes among a request's finished pairs."""
 
+    @_builtins.property
+    def swaps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Rows of (the pair on your side, the pair on the far side, its birth, correction, wear in
+        billionths): the sender has swapped these, in a run with a route that ends at you.
+        """
+
     def __init__(
         self,
         *,
@@ -91,10 +98,11 @@ class Outcomes(_message.Message):
         checks: _abc.Iterable[_builtins.int] | None = ...,
         sent_s: _builtins.float | None = ...,
         has_reset: _builtins.bool = ...,
+        swaps: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "sent_s", b"sent_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "checks", b"checks", "credits", b"credits", "drops", b"drops", "has_reset", b"has_reset", "made", b"made", "probes", b"probes", "purify", b"purify", "sent_s", b"sent_s", "statements", b"statements", "tracks", b"tracks", "verdicts", b"verdicts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "checks", b"checks", "credits", b"credits", "drops", b"drops", "has_reset", b"has_reset", "made", b"made", "probes", b"probes", "purify", b"purify", "sent_s", b"sent_s", "statements", b"statements", "swaps", b"swaps", "tracks", b"tracks", "verdicts", b"verdicts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sent_s: _TypeAlias = _typing.Literal["sent_s"]  # noqa: Y015
     _WhichOneofArgType__sent_s: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s"]  # noqa: Y015
