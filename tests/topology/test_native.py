@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 
@@ -136,3 +137,18 @@ def test_topohub_networks_go_by_node_name():
     assert topology.links["Westerbork-Dwingeloo"].length_km == 16.15
     with pytest.raises(InputError, match="did you mean 'topozoo/Surfnet'"):
         load_topology("topohub:topozoo/surfnett")
+
+
+@pytest.mark.parametrize("value", [-1e-6, math.nan, math.inf, "fast"])
+def test_a_bad_rule_time_is_refused_with_its_place(value):
+    with pytest.raises(InputError, match=r"hardware: rule_s is .*; write seconds"):
+        load_topology({"hardware": {"rule_s": value}, "links": []})
+    with pytest.raises(InputError, match=r"node 1 \(A\): rule_s is .*; write seconds"):
+        load_topology({"nodes": [{"name": "A", "hardware": {"rule_s": value}}], "links": []})
+
+
+def test_a_node_without_rules_is_written_back_without_them():
+    nodes = [{"name": name, "hardware": {"rule_s": 0}} for name in "AB"] + ["C"]
+    topology = load_topology({"nodes": nodes, "links": []})
+    again = load_topology(write_native(topology))
+    assert [node.hardware.rule_s for node in again.nodes.values()] == [0, 0, None]

@@ -27,6 +27,8 @@ class Hardware:
     """None for a memory that does not relax."""
     t2_s: float | None = None
     """None for no dephasing beyond what relaxation causes, which is 2 T1."""
+    rule_s: float | None = None
+    """The time in which its device reacts by rules, or None for a device that runs none."""
 
     @property
     def relaxation_hz(self) -> float:

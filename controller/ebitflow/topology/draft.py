@@ -30,6 +30,7 @@ NODE_FIGURES = {
     "memory_qubits": Range(1, 1e9, whole=True),
     "t1_s": _COHERENCE,
     "t2_s": _COHERENCE,
+    "rule_s": Range(0, 1, "seconds, from 0 to 1, or leave it out if the device runs no rules"),
 }
 TIMING_FIGURES = {
     "window_s": Range(1e-9, 1e3),

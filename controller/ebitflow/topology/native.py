@@ -97,7 +97,7 @@ def write_native(topology: Topology) -> dict[str, Any]:
     usual = Counter(all_hardware).most_common(1)[0][0]
     figures = asdict(topology.profile) | asdict(topology.timing) | asdict(usual)
     # A node cannot undo a network-wide limit, so that is stated only if all have one.
-    for key in ("memory_qubits", "t1_s", "t2_s"):
+    for key in ("memory_qubits", "t1_s", "t2_s", "rule_s"):
         if any(getattr(hardware, key) is None for hardware in all_hardware):
             del figures[key]
     figures = {key: value for key, value in figures.items() if value is not None}

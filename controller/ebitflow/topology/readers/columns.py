@@ -18,7 +18,7 @@ def _units(factors: Mapping[str, float]) -> dict[str, float]:
 _HERTZ = _units({"hz pairss pairspers pairspersecond": 1, "khz": 1e3, "mhz": 1e6})
 _SECONDS = _units({"s sec seconds": 1, "ms": 1e-3, "us μs": 1e-6, "ns": 1e-9, "ps": 1e-12})
 _PERCENT = _units({"% percent": 0.01})
-_TIMES = ("delay_s", "t1_s", "t2_s", "t_cut_s", "gate_s")
+_TIMES = ("delay_s", "t1_s", "t2_s", "t_cut_s", "gate_s", "rule_s")
 _LOSSES = ("loss_db", "extra_loss_db")
 UNITS = {
     "length_km": _units(
@@ -67,6 +67,7 @@ _NAMES = {
     "t2_s": "t2 coherence coherencetime",
     "t_cut_s": "tcut cutoff cutofftime",
     "gate_s": "gatetime",
+    "rule_s": "ruletime",
 }
 _OWN_KEYS = (*LINK_FIGURES, *NODE_FIGURES, *TIMING_FIGURES, *PROFILE_FIGURES)
 _LIKELY = {

@@ -170,7 +170,7 @@ class _Reader:
                 draft.warnings.append(f"{place}: left out, because both ends are the same node")
                 continue
             for key in [key for key in figures if key in _ENDS_FIGURES]:
-                figure, worse = figures.pop(key), max if key == "gate_s" else min
+                figure, worse = figures.pop(key), max if key in ("gate_s", "rule_s") else min
                 for end in (edge.source, edge.target):
                     held = hardware.setdefault(end, {})
                     held[key] = worse(held.get(key, figure), figure)
