@@ -105,9 +105,9 @@ def simulation_text(result: Simulation) -> str:
 def _reserved(step: SizedStep) -> str:
     text = ""
     if step.link:
-        text += ", qubits " + " and ".join(map("{} at {}".format, step.hold.qubits, step.ends))
+        text += ", qubits " + " and ".join(map("{} at {}".format, step.queueing.qubits, step.ends))
     if not (step.is_inside_run or step.sizing):
-        text += f", cut-off {min(step.hold.cutoff_s) * 1e3:.3g} ms"
+        text += f", cut-off {min(step.queueing.cutoff_s) * 1e3:.3g} ms"
     return text
 
 

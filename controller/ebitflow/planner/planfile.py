@@ -9,7 +9,7 @@ from ebitflow.physics.states import ROTATIONS, STATE_MODELS, StateModel
 from ebitflow.planner.model.steps import (
     UNROTATED,
     Grade,
-    Hold,
+    Queueing,
     SizedStep,
     Sizing,
     Step,
@@ -145,7 +145,7 @@ def _with_waits(step: Step, written: Mapping[str, object], name: str, place: str
 
     a, b = two("qubits", Range(0, 1e9, whole=True))
     share = fields.number(written.get("link_share", 0), "link_share", FRACTION, place)
-    hold, sizing = Hold(two("wait_s", _AMOUNT), qubits=(int(a), int(b)), share=share), None
+    queueing, sizing = Queueing(two("wait_s", _AMOUNT), qubits=(int(a), int(b)), share=share), None
     if "grades" in written:
         grades = []
         for entry in fields.sequence(written["grades"], "grades", place):
@@ -158,5 +158,5 @@ def _with_waits(step: Step, written: Mapping[str, object], name: str, place: str
         sizing = Sizing(0.0, tuple(grades), 0.0, written.get("measures_early") is True)
     parts = (step.op, step.ends, step.node, step.inputs, step.rotations, step.link)
     return SizedStep(
-        content_id(step.id, name), *parts, hold, written.get("inside_run") is True, sizing
+        content_id(step.id, name), *parts, queueing, written.get("inside_run") is True, sizing
     )

@@ -155,7 +155,7 @@ def _qubits_of(evaluator: Evaluator, protocols: Sequence[Protocol]) -> Counter[s
     qubits = qubits_needed(edges_of(evaluator, flowing))
     for step in walk(protocol.step for protocol in protocols):
         if step.link and isinstance(step, SizedStep):
-            qubits.update(dict(zip(step.ends, step.hold.qubits, strict=True)))
+            qubits.update(dict(zip(step.ends, step.queueing.qubits, strict=True)))
     return qubits
 
 

@@ -109,15 +109,15 @@ class Plan:
 def _sizing_entry(step: SizedStep) -> dict[str, Any]:
     if step.is_inside_run:
         return {"inside_run": True}
-    written: dict[str, Any] = {"wait_s": step.hold.wait_s}
+    written: dict[str, Any] = {"wait_s": step.queueing.wait_s}
     if step.link:
         written |= {
-            "qubits": step.hold.qubits,
-            "link_share": step.hold.share,
-            "leans": step.hold.leans,
+            "qubits": step.queueing.qubits,
+            "link_share": step.queueing.share,
+            "leans": step.queueing.lent_qubits,
         }
     if step.sizing is None:
-        return written | {"cutoff_s": step.hold.cutoff_s}
+        return written | {"cutoff_s": step.queueing.cutoff_s}
     grades = [grade._asdict() for grade in step.sizing.grades]
     return written | {"grades": grades, "measures_early": step.sizing.measures_early}
 

@@ -9,13 +9,13 @@ from ebitflow import load_topology
 from ebitflow.physics.states import ROTATIONS
 from ebitflow.planner.model.evaluate import Evaluator, Turn
 from ebitflow.planner.model.resources import Share
-from ebitflow.planner.model.steps import Hold, SizedStep, Sizing, content_id, generate, join
+from ebitflow.planner.model.steps import Queueing, SizedStep, Sizing, content_id, generate, join
 from ebitflow.planner.schedules.probes import LinkProbe
 from ebitflow.planner.schedules.wiring import Wiring
 from schedule_ids import Meanings
 
 NODES = "ABCD"
-HOLD = Hold((0.01, 0.01), (0.1, 0.1), 1.0, qubits=(2, 2), share=0.2, link_hz=400)
+QUEUEING = Queueing((0.01, 0.01), (0.1, 0.1), 1.0, qubits=(2, 2), share=0.2, link_hz=400)
 
 
 def chain(rng):
@@ -45,7 +45,7 @@ def sized(step, sizing, place=""):
     inputs = tuple(sized(source, None, f"{place}{n}") for n, source in enumerate(step.inputs))
     key = content_id(step.id, place, str(sizing))
     shape = (step.op, step.ends, step.node, inputs, step.rotations, step.link)
-    return SizedStep(key, *shape, hold=HOLD, sizing=sizing)
+    return SizedStep(key, *shape, queueing=QUEUEING, sizing=sizing)
 
 
 def schedules(rng, topology, state_model, steps):

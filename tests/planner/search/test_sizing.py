@@ -15,7 +15,7 @@ from ebitflow.planner.model.steps import SizedStep
 from ebitflow.planner.planning import make_plan
 from ebitflow.planner.search.sizing.budgets import Budget
 from ebitflow.planner.search.sizing.shapes import Shape, run_of
-from ebitflow.planner.search.sizing.trials import Trials
+from ebitflow.planner.search.sizing.simulator import ShapeSimulator
 from ebitflow.planner.search.sizing.tuning import first_choice
 from ebitflow.planner.strategies import find_protocols, make_search
 from networks import document, network
@@ -28,10 +28,12 @@ TOLERANCE = 0.05
 def test_the_queueing_model_matches_the_exact_figures_of_one_repeater():
     topology = network("AB BC", 10, memory_qubits=2, t1_s=1, t2_s=1, tick_s=1e-9, gate_s=0)
     shape = run_of([Shape("link", (a, b), link=f"{a}-{b}") for a, b in ("AB", "BC")])
-    trials = Trials(topology, "bell-diagonal", Goal("A", "C"), shape, Budget(), lambda a, b: 0.0)
-    choice = first_choice(trials)
+    simulator = ShapeSimulator(
+        topology, "bell-diagonal", Goal("A", "C"), shape, Budget(), lambda a, b: 0.0
+    )
+    choice = first_choice(simulator)
     choice.cutoffs_s[:] = 0.05
-    column = trials.run(choice, 1, 100_000, 10**6).column
+    column = simulator.run(choice, 1, 100_000, 10**6).column
     assert column.max_rate_hz == pytest.approx(4.404, rel=0.01)
     assert column.state[0] == pytest.approx(0.90994, abs=6e-4)
 
@@ -40,11 +42,15 @@ def test_in_the_queueing_model_using_the_newest_pairs_first_does_not_stall_a_run
     links = "AB BC CD DE"
     topology = network(links, 100, 0.99, memory_qubits=4, t2_s=100, t_cut_s=100)
     shape = run_of([Shape("link", (a, b), link=f"{a}-{b}") for a, b in links.split()])
-    trials = Trials(topology, "bell-diagonal", Goal("A", "E"), shape, Budget(), lambda a, b: 0.0)
-    choice = first_choice(trials)
+    simulator = ShapeSimulator(
+        topology, "bell-diagonal", Goal("A", "E"), shape, Budget(), lambda a, b: 0.0
+    )
+    choice = first_choice(simulator)
     choice.cutoffs_s[:], choice.qubits[choice.qubits > 0] = 50.0, 2
     newest, oldest = (
-        trials.run(choice._replace(newest_first=choice.newest_first & order), 1, 5000, 10**6).column
+        simulator.run(
+            choice._replace(newest_first=choice.newest_first & order), 1, 5000, 10**6
+        ).column
         for order in (True, False)
     )
     assert newest.max_rate_hz > 0.95 * oldest.max_rate_hz

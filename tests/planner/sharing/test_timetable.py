@@ -48,8 +48,8 @@ def test_no_memory_or_link_is_promised_twice_at_any_moment(ring, seed):
         running = [s.column for mix in mixes.values() for s in mix if is_on(s.column.turn, phase)]
         qubits, shares = Counter(), Counter()
         for step in (step for column in running for step in walk([column.step]) if step.link):
-            qubits.update(dict(zip(step.ends, step.hold.qubits, strict=True)))
-            shares[step.link] += step.hold.share
+            qubits.update(dict(zip(step.ends, step.queueing.qubits, strict=True)))
+            shares[step.link] += step.queueing.share
             assert rates[step.link]
         assert max(qubits.values(), default=0) <= 4 and max(shares.values(), default=0) < 1.0001
 

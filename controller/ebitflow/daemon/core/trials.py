@@ -11,7 +11,15 @@ from typing import NamedTuple
 
 from ebitflow.planner.model.evaluate import Evaluator, Turn
 from ebitflow.planner.model.resources import Share
-from ebitflow.planner.model.steps import Hold, SizedStep, Sizing, Step, content_id, generate, join
+from ebitflow.planner.model.steps import (
+    Queueing,
+    SizedStep,
+    Sizing,
+    Step,
+    content_id,
+    generate,
+    join,
+)
 from ebitflow.planner.schedules.probes import probes_at_once
 from ebitflow.topology.model import Link, Topology
 
@@ -56,7 +64,7 @@ def trial_of(topology: Topology, node: str, links: Sequence[Link], share: float 
     left, right = (_reserved(topology, node, link, rate_hz) for link in links)
     swap, sizing = join("swap", left, right), Sizing(rate_hz, (), 1 / rate_hz, measures_early=True)
     step = SizedStep(
-        swap.id, "swap", swap.ends, node, swap.inputs, hold=Hold(made=1.0), sizing=sizing
+        swap.id, "swap", swap.ends, node, swap.inputs, queueing=Queueing(made=1.0), sizing=sizing
     )
     return Trial(step, keys, rate_hz)
 
@@ -71,7 +79,7 @@ def _reserved(topology: Topology, node: str, link: Link, rate_hz: float) -> Size
     waited_s = 1 / herald_hz - cutoff_s / math.expm1(min(50.0, herald_hz * cutoff_s))
     own_s = waited_s / 2 + reaction_s + hardware.gate_s
     waits_s = (own_s, reaction_s) if link.ends[0] == node else (reaction_s, own_s)
-    hold = Hold(
+    queueing = Queueing(
         wait_s=waits_s,
         cutoff_s=(cutoff_s, cutoff_s),
         made=1.0,
@@ -79,5 +87,5 @@ def _reserved(topology: Topology, node: str, link: Link, rate_hz: float) -> Size
         share=rate_hz / link.rate_hz,
         link_hz=link.rate_hz,
     )
-    key = content_id("trial", link.id, repr(hold))
-    return SizedStep(key, "generate", link.ends, link.ends[0], link=link.id, hold=hold)
+    key = content_id("trial", link.id, repr(queueing))
+    return SizedStep(key, "generate", link.ends, link.ends[0], link=link.id, queueing=queueing)

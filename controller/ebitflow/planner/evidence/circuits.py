@@ -77,7 +77,7 @@ class _Circuit:
     def wait(self, step: Step, qubits: dict[str, int]) -> None:
         """As three independent flips. A plan that states no wait still waits to be noticed."""
         least_s = self._topology.timing.reaction_s * (step.op == "generate")
-        waits_s = step.hold.wait_s if isinstance(step, SizedStep) else (least_s, least_s)
+        waits_s = step.queueing.wait_s if isinstance(step, SizedStep) else (least_s, least_s)
         for node, wait_s in zip(step.ends, waits_s, strict=True):
             hardware = self._topology.nodes[node].hardware
             if not hardware.decays and not (hardware.dephasing_hz and isinstance(step, SizedStep)):

@@ -67,9 +67,9 @@ def _reservation_checks(topology: Topology, roots: list[Step]) -> list[Check]:
     shortest_s = math.inf
     for step in walk(roots):
         if step.link and isinstance(step, SizedStep):
-            qubits.update(dict(zip(step.ends, step.hold.qubits, strict=True)))
-            shares[step.link] += step.hold.share
-            shortest_s = min(shortest_s, *step.hold.wait_s)
+            qubits.update(dict(zip(step.ends, step.queueing.qubits, strict=True)))
+            shares[step.link] += step.queueing.share
+            shortest_s = min(shortest_s, *step.queueing.wait_s)
     limits = [
         (f"{node} qubits", float(most), count)
         for node, count in sorted(qubits.items())

@@ -190,9 +190,9 @@ class Evaluator:
         raw_pairs: defaultdict[str, float] = defaultdict(float)
         for step in steps:
             if step.link and isinstance(step, SizedStep):
-                raw_pairs[step.link] += step.hold.made
-                use[step.link] += step.hold.share * step.hold.link_hz / rate_hz
-                for end, qubits in zip(step.ends, step.hold.qubits, strict=True):
+                raw_pairs[step.link] += step.queueing.made
+                use[step.link] += step.queueing.share * step.queueing.link_hz / rate_hz
+                for end, qubits in zip(step.ends, step.queueing.qubits, strict=True):
                     if self.topology.nodes[end].hardware.memory_qubits is not None:
                         use[Memory(end)] += qubits / rate_hz
         grades = tuple(
@@ -207,7 +207,9 @@ class Evaluator:
     def waits_s(self, step: Step) -> tuple[float, float]:
         """How long each end of a step's pairs decays. For flows with credits it is an estimate."""
         if isinstance(step, SizedStep):
-            return step.hold.wait_s[0] * self._wait_scale, step.hold.wait_s[1] * self._wait_scale
+            return step.queueing.wait_s[0] * self._wait_scale, step.queueing.wait_s[
+                1
+            ] * self._wait_scale
         return (CYCLE_TICKS[step.op] * self.topology.period_s,) * 2
 
     def waited(self, step: Step, state: State) -> State:

@@ -30,7 +30,7 @@ class Step:
     link: str = field(default="", compare=False)
 
 
-class Hold(NamedTuple):
+class Queueing(NamedTuple):
     """How a step's pairs wait where qubits are reserved. Pairs of figures go by the step's ends."""
 
     wait_s: tuple[float, float] = (0.0, 0.0)
@@ -45,7 +45,7 @@ class Hold(NamedTuple):
     """Of its link's attempts."""
     link_hz: float = 0.0
     """The link's rate when the protocol was sized."""
-    leans: tuple[float, float] = (0.0, 0.0)
+    lent_qubits: tuple[float, float] = (0.0, 0.0)
     """The qubits that each of its waiting pairs gives to the repeater's other link."""
 
 
@@ -70,7 +70,7 @@ class Sizing(NamedTuple):
 class SizedStep(Step):
     """A step of a protocol that has qubits of its own. Each feeds just one other step."""
 
-    hold: Hold = field(default=Hold(), compare=False)
+    queueing: Queueing = field(default=Queueing(), compare=False)
     is_inside_run: bool = field(default=False, compare=False)
     """A swap that feeds a swap. Nobody waits for its outcome, so its pair is never handled."""
     sizing: Sizing | None = field(default=None, compare=False)

@@ -82,16 +82,16 @@ class Layout:
             maker=step.ends[0],
             taker=step.ends[0],
             use="step" if taker and taker.op == "purify" else "run",
-            rate_hz=max(rate_hz * step.hold.made, 1e-12),
+            rate_hz=max(rate_hz * step.queueing.made, 1e-12),
             credits=0,
             max_age_s=min(max_age_s(topology, end) for end in step.ends),
             twirl=self._evaluator.known(step).twirled,
             rotation=rotation,
             waiting=api.Waiting(
-                step.hold.cutoff_s,
+                step.queueing.cutoff_s,
                 (a, b),
                 rotate_late=bool(taker and rotates_late(taker)),
-                newest_first=step.hold.newest_first,
+                newest_first=step.queueing.newest_first,
             ),
         )
         if taker is not None:
@@ -124,8 +124,10 @@ class Layout:
             return [(step.node, api.Step(key, "purify", inputs, output))]
         if step.op == "generate":
             allotments = (
-                api.Allotment(qubits, step.hold.share, turn.frame_s, turn.windows, lean)
-                for qubits, lean in zip(step.hold.qubits, step.hold.leans, strict=True)
+                api.Allotment(qubits, step.queueing.share, turn.frame_s, turn.windows, lent)
+                for qubits, lent in zip(
+                    step.queueing.qubits, step.queueing.lent_qubits, strict=True
+                )
             )
             return [
                 (end, api.Step(key, "reserve", (), output, step.link, allotment=allotment))

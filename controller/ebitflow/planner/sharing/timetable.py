@@ -43,8 +43,8 @@ def _claim(topology: Topology, demand: str, column: Column, value: float) -> _Cl
     pace = 1.0
     for step in walk([column.step]):
         if step.link and isinstance(step, SizedStep):
-            needs[step.link] += step.hold.share
-            pace = min(pace, topology.links[step.link].rate_hz / step.hold.link_hz)
+            needs[step.link] += step.queueing.share
+            pace = min(pace, topology.links[step.link].rate_hz / step.queueing.link_hz)
     return _Claim(
         demand, Share(column, value, column.max_rate_hz * pace), qubits_of(column) | needs
     )

@@ -1,7 +1,7 @@
 """The queueing model's tables, its heap of events and its random streams.
 
 A stage makes pairs: a link, a run of swaps or a purification. Stage s has the sides 2s and 2s + 1,
-left and right along the route, and pair p the halves 2p and 2p + 1. The last stage delivers.
+left and right along the route, and pair p the qubits 2p and 2p + 1. The last stage delivers.
 """
 
 import math
@@ -21,7 +21,7 @@ def _record(whole: str, real: str) -> np.dtype[Any]:
     return np.dtype([(n, np.int64) for n in whole.split()] + [(n, float) for n in real.split()])
 
 
-NODE = _record("", "gate_s swap_success max_age_s wear_hz busy_from_s busy_until_s")
+NODE = _record("", "gate_s swap_success max_age_s decay_hz busy_from_s busy_until_s")
 STAGE = _record(
     "parent is_run is_purification first second leader ticket made stream",
     "delay_s success rate_hz each_hz pace_hz paced_s to_herald",
@@ -32,11 +32,11 @@ STAGE = _record(
 """
 SIDE = _record(
     "node partner is_queued is_newest_first is_early qubits limit taken queued waits",
-    "cutoff_s lean waited_s",
+    "cutoff_s lent_qubits waited_s",
 )
 """`partner` is the side whose pairs it is joined with, if they queue here."""
-_HALF = _record(
-    "id side status slot mate has_track joined request", "born_s since_s left_s due_s wear"
+_QUBIT = _record(
+    "id side status slot mate has_track joined request", "born_s since_s left_s due_s decay"
 )
 """`slot` is the link's side that its qubit is reserved for, and `mate` what it was joined with."""
 _EVENT = _record("kind subject detail", "time_s")
@@ -48,12 +48,12 @@ class Model(NamedTuple):
     stages: Records
     sides: Records
     queues: Ints
-    halves: Records
-    """A ring. An event about a half that has been overwritten is ignored."""
+    qubits: Records
+    """A ring. An event about a qubit that has been overwritten is ignored."""
     events: Records
     """A binary heap."""
     totals: Records
-    wears: Floats
+    decays: Floats
     """Of each delivered pair. The run ends when this is full."""
 
 
@@ -67,9 +67,9 @@ def new_model(
     busiest_hz = np.minimum(stages["rate_hz"], stages["each_hz"] * sides["qubits"][::2]).sum()
     made = min(busiest_hz * sides["cutoff_s"].max(), 64 * sides["qubits"].sum())
     size = 1 << min(17, math.ceil(math.log2(1024 + 16 * made)))
-    halves, events = np.empty(size, _HALF), np.empty(4 * size, _EVENT)
+    qubits, events = np.empty(size, _QUBIT), np.empty(4 * size, _EVENT)
     return Model(
-        nodes.copy(), stages.copy(), sides.copy(), queues, halves, events, totals, np.empty(pairs)
+        nodes.copy(), stages.copy(), sides.copy(), queues, qubits, events, totals, np.empty(pairs)
     )
 
 
@@ -111,7 +111,7 @@ def pop_event(m: Model) -> tuple[float, int, int, int]:
 def draw(m: Model, index: int) -> float:
     """Uniform in [0, 1), by SplitMix64.
 
-    Each stage has its own stream. So its luck is the same whatever the others do, and two trials
+    Each stage has its own stream. So its luck is the same whatever the others do, and two runs
     with one seed differ by little but their settings.
     """
     stage = m.stages[index]

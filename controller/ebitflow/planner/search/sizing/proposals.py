@@ -21,7 +21,7 @@ _BINS = 12
 _DEEPEST = 5
 
 
-class _Way(NamedTuple):
+class _Option(NamedTuple):
     rate_hz: float
     state: State
     shape: Shape
@@ -60,15 +60,15 @@ class _Proposer:
         errors = sorted(state[1:])
         return state[0], errors[order[0]], errors[order[1]], errors[order[2]]
 
-    def _link(self, u: int) -> _Way:
+    def _link(self, u: int) -> _Option:
         link, topology = self._path.links[u], self._topology
         rate_hz = link.rate_hz * self._budget.share_of(link.id)
         cycle_s = topology.timing.reaction_s + 1 / (link.rate_per_qubit_hz or math.inf)
         rate_hz = min(rate_hz, max(1, min(self._qubits[u : u + 2])) / cycle_s)
         ends = self._path.nodes[u], self._path.nodes[u + 1]
-        return _Way(rate_hz, link.state, Shape("link", ends, link=link.id), 0)
+        return _Option(rate_hz, link.state, Shape("link", ends, link=link.id), 0)
 
-    def _swapped(self, a: _Way, b: _Way, u: int, w: int, v: int) -> _Way:
+    def _swapped(self, a: _Option, b: _Option, u: int, w: int, v: int) -> _Option:
         rate_hz, middle = min(a.rate_hz, b.rate_hz), self._hardware[w]
         wait_s = self._wait / rate_hz / 2 + self._topology.timing.reaction_s
         one = self._waited(self._sorted(a.state, (1, 0, 2)), u, w, wait_s)
@@ -76,45 +76,49 @@ class _Proposer:
         state = operations.swap(one, other, middle.swap_clean, middle.eta)
         is_single = a.shape.op != "run" and b.shape.op != "run"
         rate_hz *= middle.swap_success * (_MATCHING if is_single else _MATCHING**0.5)
-        return _Way(
+        return _Option(
             rate_hz, state, Shape("run", a.shape.ends, (a.shape, b.shape)), max(a.depth, b.depth)
         )
 
-    def _purified(self, way: _Way, u: int, v: int) -> _Way:
+    def _purified(self, option: _Option, u: int, v: int) -> _Option:
         a, b = self._hardware[u], self._hardware[v]
         delay_s = sum(map(self._topology.delay_s, self._path.links[u:v]))
         told_s = 1.5 * (delay_s + self._topology.timing.reaction_s)
-        state = self._waited(way.state, u, v, 0.5 / way.rate_hz + told_s / 2)
+        state = self._waited(option.state, u, v, 0.5 / option.rate_hz + told_s / 2)
         state = self._sorted(state, (2, 1, 0))
         success, state = operations.purify(
             state, state, a.p2 * b.p2, operations.sharpness(a.eta, b.eta)
         )
-        rate_hz = way.rate_hz * success / 2 * _MATCHING
-        shape = purification_of(way.shape, way.shape)
-        return _Way(rate_hz, self._waited(state, u, v, told_s), shape, way.depth + 1)
+        rate_hz = option.rate_hz * success / 2 * _MATCHING
+        shape = purification_of(option.shape, option.shape)
+        return _Option(rate_hz, self._waited(state, u, v, told_s), shape, option.depth + 1)
 
-    def ways(self, most_per_span: int) -> list[_Way]:
+    def options(self, most_per_span: int) -> list[_Option]:
         hops = len(self._path.links)
-        spans: dict[tuple[int, int], list[_Way]] = {}
+        spans: dict[tuple[int, int], list[_Option]] = {}
         for length in range(1, hops + 1):
             for u in range(hops - length + 1):
                 v = u + length
-                ways = [self._link(u)] if length == 1 else []
+                options = [self._link(u)] if length == 1 else []
                 for w in _middles(u, v):
-                    ways += [self._swapped(a, b, u, w, v) for a in spans[u, w] for b in spans[w, v]]
-                ways = [
-                    way._replace(shape=run_of(way.shape.parts)) if way.shape.op == "run" else way
-                    for way in _front(ways, most_per_span)
+                    options += [
+                        self._swapped(a, b, u, w, v) for a in spans[u, w] for b in spans[w, v]
+                    ]
+                options = [
+                    option._replace(shape=run_of(option.shape.parts))
+                    if option.shape.op == "run"
+                    else option
+                    for option in _front(options, most_per_span)
                 ]
                 # Each level of purification keeps one more qubit waiting at both ends.
                 deepest = min(_DEEPEST, self._qubits[u] - 1, self._qubits[v] - 1)
-                for way in ways:
+                for option in options:
                     if (
-                        way.depth < deepest
-                        and (better := self._purified(way, u, v)).state[0] > way.state[0]
+                        option.depth < deepest
+                        and (better := self._purified(option, u, v)).state[0] > option.state[0]
                     ):
-                        ways.append(better)
-                spans[u, v] = ways if length == hops else _front(ways, most_per_span)
+                        options.append(better)
+                spans[u, v] = options if length == hops else _front(options, most_per_span)
         return spans[0, hops]
 
 
@@ -124,25 +128,26 @@ def _middles(u: int, v: int) -> Sequence[int]:
     return range(max(u + 1, centre - 2), min(v, centre + 3))
 
 
-def _front(ways: Iterable[_Way], most: int) -> list[_Way]:
+def _front(options: Iterable[_Option], most: int) -> list[_Option]:
     """The best in each band of rates, unless a faster one is as good."""
-    best: dict[int, _Way] = {}
-    for way in ways:
-        band = math.floor(-_BINS_PER_HALVING * math.log2(way.rate_hz))
-        if way.state[0] > 0.5 and (band not in best or _purity(way) > _purity(best[band])):
-            best[band] = way
-    front: list[_Way] = []
-    for _, way in sorted(best.items()):
+    best: dict[int, _Option] = {}
+    for option in options:
+        band = math.floor(-_BINS_PER_HALVING * math.log2(option.rate_hz))
+        if option.state[0] > 0.5 and (band not in best or _purity(option) > _purity(best[band])):
+            best[band] = option
+    front: list[_Option] = []
+    for _, option in sorted(best.items()):
         # Fidelity counts for what is still to be purified, and purity for the last pair.
         if all(
-            _purity(way) > _purity(faster) or way.state[0] > faster.state[0] for faster in front
+            _purity(option) > _purity(faster) or option.state[0] > faster.state[0]
+            for faster in front
         ):
-            front.append(way)
+            front.append(option)
     return front[:most]
 
 
-def _purity(way: _Way) -> float:
-    return sum(p * math.log(p) for p in way.state if p > 0)
+def _purity(option: _Option) -> float:
+    return sum(p * math.log(p) for p in option.state if p > 0)
 
 
 def propose(
@@ -157,11 +162,11 @@ def propose(
     )
     values = {plain: -1.0}
     for wait in _WAITS:
-        for way in _Proposer(topology, model, path, budget, wait).ways(
+        for option in _Proposer(topology, model, path, budget, wait).options(
             _BINS if len(path.links) < 16 else 5
         ):
-            value = way.rate_hz * goal.value(way.state) or way.state[0] - 1
-            values[way.shape] = max(value, values.get(way.shape, value))
+            value = option.rate_hz * goal.value(option.state) or option.state[0] - 1
+            values[option.shape] = max(value, values.get(option.shape, value))
     return sorted(
         (Proposal(value, shape) for shape, value in values.items()), key=lambda p: -p.value
     )

@@ -14,7 +14,7 @@ from ebitflow.planner.search.paths import Path, message_delay_s, shortest_paths
 from ebitflow.planner.search.sizing.budgets import Budget
 from ebitflow.planner.search.sizing.proposals import propose
 from ebitflow.planner.search.sizing.shapes import Shape, shape_of
-from ebitflow.planner.search.sizing.trials import Trials
+from ebitflow.planner.search.sizing.simulator import ShapeSimulator
 from ebitflow.planner.search.sizing.tuning import Tuning, first_choice
 from ebitflow.topology.model import Link, Topology
 
@@ -40,12 +40,12 @@ def _leading(tunings: list[Tuning], most: int, share: float) -> list[Tuning]:
 def _winner(tunings: list[Tuning], effort: float) -> Column | None:
     """Each round gives more work to fewer shapes."""
     contenders = _leading(tunings, _CONTENDERS, 0.55)
-    stages = len(contenders[0].trials.stages)
+    stages = len(contenders[0].simulator.stages)
     work = _WORK * effort * min(_MOST_EXTRA_WORK, max(1.0, stages / _SMALL_TREE))
-    # More effort buys both longer trials and more of them.
-    trials = 35 * min(_FINALISTS, len(contenders)) * max(1.0, effort) ** 0.5
+    # More effort buys both longer simulations and more of them.
+    simulations = 35 * min(_FINALISTS, len(contenders)) * max(1.0, effort) ** 0.5
     for tuning in contenders:
-        tuning.lengthen(work / trials)
+        tuning.lengthen(work / simulations)
     finalists = _leading(contenders, _FINALISTS, 0.8)
     for tuning in finalists:
         tuning.refine(0.2 * work)
@@ -78,11 +78,11 @@ class Sizer:
                 break
             if shape.stages > _MOST_STAGES:
                 continue
-            trials = Trials(
+            simulator = ShapeSimulator(
                 self._topology, self._state_model, self._goal, shape, budget, self._delay_s
             )
-            if (choice := first_choice(trials)) is not None:
-                tunings.append(Tuning(trials, choice, self._should_stop))
+            if (choice := first_choice(simulator)) is not None:
+                tunings.append(Tuning(simulator, choice, self._should_stop))
                 tunings[-1].rough()
         return _winner(tunings, effort) if tunings else None
 
@@ -122,11 +122,11 @@ class Sizer:
 
         def weight(link: Link) -> float:
             a, b = (routing.nodes[end].hardware for end in link.ends)
-            wear = (a.dephasing_hz + b.dephasing_hz + 1 / min(a.t_cut_s, b.t_cut_s)) / link.rate_hz
+            decay = (a.dephasing_hz + b.dephasing_hz + 1 / min(a.t_cut_s, b.t_cut_s)) / link.rate_hz
             plain = (
                 0.02
                 + (1 - link.fidelity)
-                + math.log1p(wear)
+                + math.log1p(decay)
                 + 0.02 * math.log1p(typical_hz / link.rate_hz)
             )
             return plain * (1 + 3 * used[link.id] + used[link.a] + used[link.b])

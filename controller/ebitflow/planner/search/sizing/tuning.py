@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ebitflow.planner.model.evaluate import Column
 from ebitflow.planner.search.kernels.arrays import Ints
-from ebitflow.planner.search.sizing.trials import Choice, Outcome, Trials
+from ebitflow.planner.search.sizing.simulator import Choice, Outcome, ShapeSimulator
 
 _FIRST_CUTOFF = 2.0
 """In periods of the step that the pair waits for."""
@@ -21,7 +21,7 @@ _WORTH_A_MOVE = 1.003
 """Under this, a gain is mostly noise. It also keeps cut-offs short, which lost messages need."""
 _FLOOR_MARGIN = 5e-4
 _OVERHEAD = 1500
-"""What a trial costs beside its pairs, for each ten stages, in pairs."""
+"""What a simulation costs beside its pairs, for each ten stages, in pairs."""
 
 _Move = Callable[["Tuning"], None]
 
@@ -30,21 +30,21 @@ def _is_better(new: Outcome, old: Outcome) -> bool:
     return new.score > (old.score * _WORTH_A_MOVE if old.score > 0 else old.score + 1e-4)
 
 
-def first_choice(trials: Trials) -> Choice | None:
+def first_choice(simulator: ShapeSimulator) -> Choice | None:
     """Each node's qubits go where they are busiest. None if they are too few for the shape."""
-    stages, table, topology = trials.stages, trials.table, trials.topology
+    stages, table, topology = simulator.stages, simulator.table, simulator.topology
     links = [index for index, stage in enumerate(stages) if stage.shape.link]
-    qubits = np.zeros(len(trials.sides), np.int64)
+    qubits = np.zeros(len(simulator.sides), np.int64)
     rate_hz = min(table["rate_hz"][index] / stages[index].need for index in links)
-    for name in trials.names:
+    for name in simulator.names:
         # The kept qubit's side of each purification above must hold one more.
         least = {
-            2 * index + end: 1 + _waiting_above(trials, index, name)
+            2 * index + end: 1 + _waiting_above(simulator, index, name)
             for index in links
             for end in (0, 1)
             if stages[index].shape.ends[end] == name
         }
-        spare = trials.budget.qubits_at(topology, name) - sum(least.values())
+        spare = simulator.budget.qubits_at(topology, name) - sum(least.values())
         if spare < 0:
             return None
         busy = {}
@@ -70,30 +70,32 @@ def first_choice(trials: Trials) -> Choice | None:
             rate_hz, qubits[2 * index : 2 * index + 2].min() / cycle_s / stages[index].need
         )
     cutoffs_s = np.repeat([_FIRST_CUTOFF / (rate_hz * stage.need) for stage in stages], 2)
-    cutoffs_s[trials.sides["is_queued"] == 0] *= len(links)
-    return Choice(qubits, cutoffs_s, np.zeros(len(qubits)), trials.sides["is_newest_first"] > 0)
+    cutoffs_s[simulator.sides["is_queued"] == 0] *= len(links)
+    return Choice(qubits, cutoffs_s, np.zeros(len(qubits)), simulator.sides["is_newest_first"] > 0)
 
 
-def _waiting_above(trials: Trials, index: int, node: str) -> int:
-    count, stage = 0, trials.stages[index]
-    while stage.parent >= 0 and node in (stage := trials.stages[stage.parent]).shape.ends:
+def _waiting_above(simulator: ShapeSimulator, index: int, node: str) -> int:
+    count, stage = 0, simulator.stages[index]
+    while stage.parent >= 0 and node in (stage := simulator.stages[stage.parent]).shape.ends:
         count += stage.shape.op == "purify" and len(stage.parts) == 1
     return count
 
 
 class Tuning:
-    """Every trial has the same seed, so that chance favours no choice over its neighbours."""
+    """Every simulation has the same seed, so that chance favours no choice over its neighbours."""
 
-    def __init__(self, trials: Trials, choice: Choice, should_stop: Callable[[], bool]) -> None:
-        self.trials, self._should_stop = trials, should_stop
-        self._deliveries, self._most_pairs = 250, max(6000, 500 * len(trials.stages))
+    def __init__(
+        self, simulator: ShapeSimulator, choice: Choice, should_stop: Callable[[], bool]
+    ) -> None:
+        self.simulator, self._should_stop = simulator, should_stop
+        self._deliveries, self._most_pairs = 250, max(6000, 500 * len(simulator.stages))
         self.work = 0
         self.best = self._try(choice)
         self._moves_left = deque(self._moves())
 
     def _try(self, choice: Choice, seed: int = 1, margin: float = _FLOOR_MARGIN) -> Outcome:
-        outcome = self.trials.run(choice, seed, self._deliveries, self._most_pairs, margin)
-        self.work += outcome.work + _OVERHEAD * math.ceil(len(self.trials.stages) / 10)
+        outcome = self.simulator.run(choice, seed, self._deliveries, self._most_pairs, margin)
+        self.work += outcome.work + _OVERHEAD * math.ceil(len(self.simulator.stages) / 10)
         return outcome
 
     def _improve(self, choice: Choice) -> bool:
@@ -128,7 +130,7 @@ class Tuning:
                 last = outcome
 
     def lengthen(self, pairs: float) -> None:
-        """Go on with longer trials. Short ones flatter a deep tree, whose queues start empty."""
+        """Simulate for longer from now on. Short runs flatter a deep tree, which starts empty."""
         self._most_pairs = max(self._most_pairs, int(pairs))
         self._deliveries, self.work = 20_000, 0
         self.best = self._try(self.best.choice)
@@ -137,23 +139,31 @@ class Tuning:
         """Make moves until the work since `lengthen` reaches this. A later call goes on."""
         while self._moves_left and self.work <= most_work and not self._should_stop():
             self._moves_left.popleft()(self)
-        if self.trials.goal.min_fidelity:
+        if self.simulator.goal.min_fidelity:
             for factor in (1.2, 1.07):
-                self._scale_cutoffs(np.ones(len(self.trials.sides)), factor)
+                self._scale_cutoffs(np.ones(len(self.simulator.sides)), factor)
 
     def _moves(self) -> Iterator[_Move]:
         """The likeliest gains first. They are unbound, or a tuning would refer to itself."""
-        trials, sides = self.trials, self.trials.sides
+        simulator, sides = self.simulator, self.simulator.sides
         yield _scaling(np.ones(len(sides)), 1.5)
         queued, is_link = sides["is_queued"] > 0, self.best.choice.qubits > 0
         between_links = queued & is_link & is_link[sides["partner"]]
         between_links &= np.repeat(
-            [s.parent >= 0 and trials.stages[s.parent].shape.op == "run" for s in trials.stages], 2
+            [
+                s.parent >= 0 and simulator.stages[s.parent].shape.op == "run"
+                for s in simulator.stages
+            ],
+            2,
         )
         if (between_links & (self.best.choice.qubits > 1)).any():
-            yield partial(Tuning._lean, where=between_links)
+            yield partial(Tuning._lend, where=between_links)
         kinds = np.repeat(
-            [2 * stage.depth + trials.table["is_run"][stage.parent] for stage in trials.stages], 2
+            [
+                2 * stage.depth + simulator.table["is_run"][stage.parent]
+                for stage in simulator.stages
+            ],
+            2,
         )
         waiting_ends = ~queued & (kinds % 2 == 1)
         waiting_ends[-2:] = False
@@ -166,19 +176,21 @@ class Tuning:
         inner = between_links & between_links[np.arange(len(sides)) ^ 1]
         if (outermost := inner & ~inner[sides["partner"]]).any():
             yield partial(Tuning._favour, where=outermost)
-        for node in range(len(trials.names)):
+        for node in range(len(simulator.names)):
             yield partial(Tuning._move_qubits, node=node)
         for side in np.flatnonzero(queued):
             yield _scaling(np.arange(len(queued)) == side, 1.6, 2)
         yield _scaling(np.ones(len(sides)), 1.2)
 
-    def _lean(self, where: NDArray[np.bool_]) -> None:
-        # In SeQUeNCe a qubit that is moved loses its attempt, which the trials do not model.
-        is_costly = self.trials.topology.sequence_config is not None
-        for leans in ((1,) if is_costly else (1, 2, 4, 16), (-1,)):
-            for lean in leans:
-                self._improve(self.best.choice._replace(leans=np.where(where, float(lean), 0.0)))
-            if self.best.choice.leans.any():
+    def _lend(self, where: NDArray[np.bool_]) -> None:
+        # In SeQUeNCe a qubit that is moved loses its attempt, which the simulations do not model.
+        is_costly = self.simulator.topology.sequence_config is not None
+        for counts in ((1,) if is_costly else (1, 2, 4, 16), (-1,)):
+            for count in counts:
+                self._improve(
+                    self.best.choice._replace(lent_qubits=np.where(where, float(count), 0.0))
+                )
+            if self.best.choice.lent_qubits.any():
                 return
 
     def _turn_order(self, where: NDArray[np.bool_]) -> None:
@@ -191,7 +203,9 @@ class Tuning:
         while True:
             qubits = self.best.choice.qubits
             for side in np.flatnonzero(where).tolist():
-                if (moved := _moved(qubits, self.trials.sides["partner"][side], side)) is not None:
+                if (
+                    moved := _moved(qubits, self.simulator.sides["partner"][side], side)
+                ) is not None:
                     qubits = moved
             if qubits is self.best.choice.qubits or not self._improve(
                 self.best.choice._replace(qubits=qubits)
@@ -200,8 +214,8 @@ class Tuning:
 
     def _move_qubits(self, node: int) -> None:
         qubits = self.best.choice.qubits
-        sides = np.flatnonzero((self.trials.sides["node"] == node) & (qubits > 0)).tolist()
-        spare = self.trials.budget.qubits_at(self.trials.topology, self.trials.names[node])
+        sides = np.flatnonzero((self.simulator.sides["node"] == node) & (qubits > 0)).tolist()
+        spare = self.simulator.budget.qubits_at(self.simulator.topology, self.simulator.names[node])
         if spare > qubits[sides].sum() and len(sides) > 1:
             return
         # An end that keeps fewer qubits lets its side of a run get less far ahead.
@@ -217,7 +231,7 @@ class Tuning:
                 return
 
     def result(self, most_work: float) -> Column | None:
-        """From a long trial with a new seed, since the best of many trials was partly lucky."""
+        """From a long simulation with a new seed, since the best of many was partly lucky."""
         self._deliveries, self._most_pairs = 40_000, max(self._most_pairs, int(most_work))
         choice = self.best.choice
         for _ in range(3):

@@ -1,4 +1,4 @@
-"""Tries one shape in the queueing model, with some choice of qubits and cut-offs."""
+"""Simulates one shape in the queueing model, with some choice of qubits and cut-offs."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ebitflow.physics.states import NO_ROTATION, ROTATIONS, StateModel
 from ebitflow.planner.model.evaluate import Column, Evaluator
 from ebitflow.planner.model.goal import Goal
-from ebitflow.planner.model.steps import Grade, Hold, SizedStep, Sizing, content_id
+from ebitflow.planner.model.steps import Grade, Queueing, SizedStep, Sizing, content_id
 from ebitflow.planner.schedules.reserved import max_age_s
 from ebitflow.planner.search.kernels.arrays import PURIFY, SWAP, Floats, Ints
 from ebitflow.planner.search.kernels.orientation import best_rotation
@@ -24,7 +24,7 @@ from ebitflow.topology.model import Topology, ordered
 from ebitflow_api.messages.schedule import Op
 
 _GRADE_EDGES = (0.2, 0.4, 0.6, 0.78, 0.92)
-"""Quantiles of wear. The worst pairs differ the most, so their grades are the narrowest."""
+"""Quantiles of decay. The worst pairs differ the most, so their grades are the narrowest."""
 _LATE_REACTIONS = 20
 """A node gives up on a message only when it is this many reaction times overdue."""
 
@@ -47,7 +47,7 @@ class Choice(NamedTuple):
     qubits: Ints
     cutoffs_s: Floats
     """Where a side only waits for news, it is cut to the time after which none can come."""
-    leans: Floats
+    lent_qubits: Floats
     """At a repeater between two links: the qubits that each waiting pair moves to the other."""
     newest_first: NDArray[np.bool_]
 
@@ -77,7 +77,7 @@ def _stages(shape: Shape, found: list[Stage]) -> int:
     return len(found) - 1
 
 
-class Trials:
+class ShapeSimulator:
     def __init__(
         self,
         topology: Topology,
@@ -101,7 +101,7 @@ class Trials:
         for row, name in zip(self._nodes, self.names, strict=True):
             hardware = topology.nodes[name].hardware
             row["gate_s"], row["swap_success"] = hardware.gate_s, hardware.swap_success
-            row["max_age_s"], row["wear_hz"] = max_age_s(topology, name), hardware.dephasing_hz
+            row["max_age_s"], row["decay_hz"] = max_age_s(topology, name), hardware.dephasing_hz
         self.table = np.zeros(len(self.stages), STAGE)
         self.sides = np.zeros(2 * len(self.stages), SIDE)
         for index in range(len(self.stages)):
@@ -126,7 +126,7 @@ class Trials:
                 sides["is_early"][[2 * parts[0], 2 * parts[-1] + 1]] = 1
         for one, other in queued:
             nodes = sides["node"][[one, one ^ 1, other, other ^ 1]]
-            sides["is_newest_first"][[one, other]] = self._nodes["wear_hz"][nodes].any()
+            sides["is_newest_first"][[one, other]] = self._nodes["decay_hz"][nodes].any()
             sides["is_queued"][[one, other]] = 1
             sides["partner"][[one, other]] = other, one
 
@@ -181,7 +181,10 @@ class Trials:
     ) -> Outcome:
         """`margin` is how far the fidelity must be above the goal's floor."""
         self.sides["qubits"] = self.sides["limit"] = choice.qubits
-        self.sides["lean"], self.sides["is_newest_first"] = choice.leans, choice.newest_first
+        self.sides["lent_qubits"], self.sides["is_newest_first"] = (
+            choice.lent_qubits,
+            choice.newest_first,
+        )
         self.sides["cutoff_s"] = cutoffs_s = self._all_cutoffs_s(choice.cutoffs_s)
         self.table["success"] = [stage.success for stage in self.stages]
         model = new_model(
@@ -195,7 +198,7 @@ class Trials:
         # Chance must not lift the rate above what the links can give.
         rate_hz = min(delivered / seconds, self._most_hz())
         settling_s = 1 / rate_hz + float(waits_s.reshape(-1, 2).max(axis=1) @ self._on_one_branch())
-        sizing = Sizing(rate_hz, self._grades(model.wears[:delivered]), settling_s, self._is_early)
+        sizing = Sizing(rate_hz, self._grades(model.decays[:delivered]), settling_s, self._is_early)
         most = np.where(self.shares > 0, 0.999 * self.table["rate_hz"] / rate_hz, np.inf)
         made = np.repeat(np.minimum(model.stages["made"] / delivered, most), 2)
         column = self._adapt(_Measured(waits_s, made, choice._replace(cutoffs_s=cutoffs_s), sizing))
@@ -218,21 +221,21 @@ class Trials:
                 return marks
             index = parts[0]
 
-    def _grades(self, wears: Floats) -> tuple[Grade, ...]:
+    def _grades(self, decays: Floats) -> tuple[Grade, ...]:
         """Pairs are worth more sorted than mixed, but a floor on fidelity holds for them as one."""
-        if self.goal.unit != "bits" or self.goal.min_fidelity or wears.std() < 0.004:
+        if self.goal.unit != "bits" or self.goal.min_fidelity or decays.std() < 0.004:
             return ()
-        wears = np.sort(wears)
-        classes = np.split(wears, [round(edge * len(wears)) for edge in _GRADE_EDGES])
-        mean = wears.mean()
+        decays = np.sort(decays)
+        classes = np.split(decays, [round(edge * len(decays)) for edge in _GRADE_EDGES])
+        mean = decays.mean()
         return tuple(
-            Grade(float(own[-1]), len(own) / len(wears), float(own.mean() / mean))
+            Grade(float(own[-1]), len(own) / len(decays), float(own.mean() / mean))
             for own in classes
             if len(own)
         )
 
     def _adapt(self, measured: _Measured) -> Column | None:
-        """Work the states out, and with them the rotations and the next trial's chances."""
+        """Work the states out, and with them the rotations and the next simulation's chances."""
         best, best_stages = None, []
         is_noisy = any(self.topology.nodes[name].hardware.p_rotation < 1 for name in self.names)
         rotating: list[tuple[Op, ...]] = [("swap", "purify"), ("purify",), ()]
@@ -255,23 +258,23 @@ class Trials:
         stage, choice = self.stages[index], measured.choice
         shape, sizing = stage.shape, measured.sizing if stage.parent < 0 else None
         a, b = (2 * index, 2 * index + 1)[:: 1 if shape.ends[0] < shape.ends[1] else -1]
-        hold = Hold(
+        queueing = Queueing(
             (float(measured.waits_s[a]), float(measured.waits_s[b])),
             (float(choice.cutoffs_s[a]), float(choice.cutoffs_s[b])),
             float(measured.made[a]),
             (bool(choice.newest_first[a]), bool(choice.newest_first[b])),
         )
-        ends, salt = ordered(*shape.ends), f"{index} {hold} {sizing}"
+        ends, salt = ordered(*shape.ends), f"{index} {queueing} {sizing}"
         if shape.op == "link":
-            hold = hold._replace(
+            queueing = queueing._replace(
                 qubits=(int(choice.qubits[a]), int(choice.qubits[b])),
                 share=float(self.shares[index]) if measured.made[a] else 1.0,
                 link_hz=self.topology.links[shape.link].rate_hz,
-                leans=(float(choice.leans[a]), float(choice.leans[b])),
+                lent_qubits=(float(choice.lent_qubits[a]), float(choice.lent_qubits[b])),
             )
-            key = content_id(shape.link, salt, str(hold[3:]))
+            key = content_id(shape.link, salt, str(queueing[3:]))
             step = SizedStep(
-                key, "generate", ends, ends[0], link=shape.link, hold=hold, sizing=sizing
+                key, "generate", ends, ends[0], link=shape.link, queueing=queueing, sizing=sizing
             )
             measured.steps[index] = step
             return 1.0
@@ -287,7 +290,9 @@ class Trials:
         if op == "purify":
             inputs, rotations = (sources[0], sources[-1]), (turns[0], turns[-1])
             key = content_id(op, inputs[0].id, inputs[1].id, *rotations, salt)
-            step = SizedStep(key, op, ends, ends[0], inputs, rotations, hold=hold, sizing=sizing)
+            step = SizedStep(
+                key, op, ends, ends[0], inputs, rotations, queueing=queueing, sizing=sizing
+            )
             measured.steps[index] = step
             return outcome.success if (outcome := evaluator.outcome(step)) else 1.0
         step, turn_so_far, success = sources[0], turns[0], 1.0
@@ -300,7 +305,7 @@ class Trials:
                 middle,
                 (step, source),
                 (turn_so_far, rotation),
-                hold=hold if is_last else Hold(),
+                queueing=queueing if is_last else Queueing(),
                 is_inside_run=not is_last,
                 sizing=sizing if is_last else None,
             )
