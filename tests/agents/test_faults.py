@@ -90,6 +90,19 @@ def test_qubits_whose_heralds_were_lost_are_freed():
     assert repeater.device_health(virtual.time_s + 61).fault == ""
 
 
+def test_one_wrong_time_in_a_first_answer_does_not_stop_a_node():
+    virtual = planned("two qubits").network()
+    execute = virtual.world.execute
+
+    def ahead_at_reset(node, batch, now_s):
+        result = execute(node, batch, now_s)
+        return replace(result, time_s=result.time_s + 1000 * batch.reset)
+
+    virtual.world.execute = ahead_at_reset
+    start = virtual.run(0.5)
+    planned("two qubits").assert_met(virtual.run(5).since(start, REQUEST), 5, share=0.75)
+
+
 def test_a_device_that_stays_down_is_called_less_and_less_often():
     virtual = planned("two qubits").network()
     layer = FaultyLayer(virtual, 1, 1.0, ["not run"])

@@ -9,15 +9,21 @@ import pytest
 from structlog.testing import capture_logs
 
 from ebitflow_agent.drivers import (
+    Action,
+    Attempted,
     Basis,
     Batch,
+    Born,
+    CutOff,
     DriverConfig,
     Gate,
     Herald,
     ReservedPair,
     ReservingDriver,
     Result,
+    Swapped,
 )
+from ebitflow_agent.executor.device.clocks import DeviceClock
 from ebitflow_agent.executor.device.results import BadResult, NewPairs, checked_result
 from ebitflow_agent.executor.machine import Executor
 from ebitflow_agent.executor.state.outcomes import Outcomes
@@ -41,7 +47,9 @@ GOOD = {"time_s": 1.0, "swaps": [0], "purifications": [1], "measurements": [0]}
         ("measurements", [[0]], "Result.measurements is"),
         ("time_s", math.nan, "Result.time_s is nan"),
         ("time_s", "noon", "Result.time_s is 'noon'"),
-        ("offered", {"A-B": -1}, "Result.offered is -1 for the link A-B"),
+        ("offered", {"A-B": -1}, "Result.offered is -1 for the link 'A-B'"),
+        ("offered", {1: 3}, "Result.offered is 3 for the link 1"),
+        ("rules_version", None, "Result.rules_version has None"),
         ("attempted_s", {"A-B": math.inf}, "Result.attempted_s is inf"),
         ("attempted_s", [1], "Result.attempted_s is"),
         ("lost", [1.5], "Result.lost is"),
@@ -92,11 +100,42 @@ def test_a_reserved_pair_is_let_through_once_however_many_came_with_it():
 
 
 @pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        (Born(1, 2, 3, 1.0, 9), "Born.action is 9"),
+        (Born(1, 2, 3, 1.0, Action.MEASURED, Basis.Z, 2), "Born.outcome is 2"),
+        (Born(1, 2, 3, 1.0, Action.MEASURED, [0]), "Born.basis is"),
+        (Born(1, 5, 6, 1.0, Action.KEPT), r"reported\(\) repeats"),
+        (Swapped(1, 2, 7, 1.0), "Swapped.correction is 7"),
+        (CutOff("q"), "CutOff.qubit has 'q'"),
+        (Attempted("A-B", -1, 1.0), "figures of 0 or more"),
+        ("hello", "which is no event"),
+    ],
+)
+def test_a_bad_event_names_its_field_and_those_before_it_are_kept(event, message):
+    taken = []
+    with pytest.raises(BadResult, match=message):
+        NewPairs().take_events([first := Born(1, 5, 6, 1.0, Action.KEPT), event], taken)
+    assert taken == [first]
+    with pytest.raises(BadResult, match="no list of events"):
+        NewPairs().take_events(None, taken)
+
+
+def test_a_clock_that_runs_as_fast_as_its_driver_says_does_not_step():
+    clock = DeviceClock()
+    clock.is_set, clock.fastest = True, 5.0
+    steps_s = [clock.step_s(device_s, host_s) for host_s, device_s in enumerate([0, 5, 10, 17, 16])]
+    assert steps_s == [0, 0, 0, 2, -6]
+
+
+@pytest.mark.parametrize(
     "fields",
     [
         {"made": [1, 2, 3, 2**62, 0, 0]},
         {"purify": [1, 2, 3, 4, 0, 0, 2]},
         {"tracks": [1, 2, 0, 0, 2**62]},
+        {"swaps": [1, 2, 0, 4, 0]},
+        {"made": [1, -2, 3, 0, 0, 0]},
         {"probes": [1, -1]},
         {"sent_s": math.nan},
     ],
@@ -115,7 +154,7 @@ class Broken(ReservingDriver):
 
     def _fault(self, method, usual):
         answer = self.answers.pop() if method == self.method and self.answers else usual
-        if isinstance(answer, Exception):
+        if isinstance(answer, BaseException):
             raise answer
         return answer
 
@@ -135,6 +174,7 @@ class Broken(ReservingDriver):
     ("method", "answer", "cause"),
     [
         ("execute", OSError("no route"), "OSError('no route')"),
+        ("execute", asyncio.CancelledError(), "the driver's call was cancelled"),
         ("execute", None, "execute() returned None"),
         ("execute", Result(1.0, swaps=[1]), "Result.swaps has 1 outcomes for 0 operations"),
         ("heralded", KeyError(3), "KeyError(3)"),

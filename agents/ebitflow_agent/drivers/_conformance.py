@@ -16,11 +16,11 @@ from ebitflow_agent.drivers._interface import (
     Batch,
     Driver,
     Handover,
-    Reservation,
     ReservedPair,
     ReservingDriver,
     Result,
 )
+from ebitflow_agent.drivers._rules import Reservation
 
 _SHOTS = 60
 _TOLERATED = 0.33

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from ebitflow_agent.drivers._gates import Basis, Gate
+from ebitflow_agent.drivers._rules import Enqueue, Event, Reservation, Rules
 
 SWAP_FAILED = -1
 
@@ -46,21 +47,6 @@ class Herald(NamedTuple):
     time_s: float
 
 
-class Reservation(NamedTuple):
-    """Qubits that are set aside for a link, which fills them with no further asking.
-
-    It heralds a pair whenever both ends have a reservation of this id with a qubit free. A qubit
-    is taken from its pair's birth until it is measured, released or handed over.
-    """
-
-    id: int
-    link: str
-    qubits: int
-    """The most that it holds at this end. It never takes more than the memory has free."""
-    share: float
-    """The most of the link's attempts that it gets, as a fraction. Both ends state the same."""
-
-
 class ReservedPair(NamedTuple):
     """A new pair in the state Phi+. Serials and handles are as in `Herald`."""
 
@@ -94,9 +80,23 @@ class Batch:
     readouts: list[Readout] = field(default_factory=list)
     """They ask for nothing. A device may keep accounts by them, as the testbed does."""
     reset: bool = False
-    """Before all else, free every qubit and forget the heralds that were not told yet."""
+    """Before all else, free every qubit, and forget any rules and the heralds not yet told."""
     repeat_heralds: bool = False
     """The last call failed: list again all heralds from the last batch without this flag on."""
+    rules: Rules | None = None
+    """Replaces all of this node's, and None keeps them. Only a `RuleDriver` gets any."""
+    enqueue: list[Enqueue] = field(default_factory=list)
+    """Each goes into its queue after the batch's gates."""
+
+    def copy(self) -> "Batch":
+        """One to which a `RuleRunner` can add without changing this one."""
+        return replace(
+            self,
+            gates=self.gates[:],
+            swaps=self.swaps[:],
+            measurements=self.measurements[:],
+            releases=self.releases[:],
+        )
 
 
 @dataclass(slots=True)
@@ -120,6 +120,8 @@ class Result:
     pairs for them since the last such answer. Time at a part of its full rate counts in part."""
     lost: Sequence[int] = ()
     """The qubits that were gone when one of the batch's operations came to them."""
+    rules_version: int = 0
+    """Of the rules that the device runs after this batch, or 0 if it has none."""
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,23 @@ class ReservingDriver(Driver):
     @abstractmethod
     async def heralded(self) -> Sequence[ReservedPair]:
         """Wait for new pairs, and return each once, or raise DeviceError.
+
+        The agent has one such call open at all times, also while it calls `execute`.
+        """
+
+
+class RuleDriver(ReservingDriver):
+    """A device that runs `Batch.rules` by itself, as `RuleRunner` does, and reports afterwards.
+
+    While it has rules, it tells of new pairs only through `reported`. The agent gives it some
+    where the topology states the node's `rule_s`, and otherwise uses it as a `ReservingDriver`.
+    """
+
+    revision = 2
+
+    @abstractmethod
+    async def reported(self) -> Sequence[Event]:
+        """Wait for events, and return each once and in order, or raise DeviceError.
 
         The agent has one such call open at all times, also while it calls `execute`.
         """

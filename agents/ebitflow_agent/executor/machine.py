@@ -3,23 +3,33 @@
 import math
 import random
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
-from ebitflow_agent.drivers import Batch, Herald, ReservedPair, Result
+from ebitflow_agent.drivers import (
+    Batch,
+    Event,
+    Herald,
+    ReservedPair,
+    Result,
+    RuleRunner,
+)
 from ebitflow_agent.executor.delivery.accounts import Accounts, Delivery
 from ebitflow_agent.executor.delivery.endpoint import Endpoint
-from ebitflow_agent.executor.device.clocks import DeviceClock, PeerClocks
+from ebitflow_agent.executor.device.clocks import STEP_S, DeviceClock, PeerClocks
 from ebitflow_agent.executor.device.health import Health
 from ebitflow_agent.executor.device.results import BadResult, NewPairs, checked_result
 from ebitflow_agent.executor.probes.gauge import Gauge
+from ebitflow_agent.executor.rules.events import EventReader
+from ebitflow_agent.executor.rules.writer import RuleWriter
 from ebitflow_agent.executor.state.flows import LiveStep
 from ebitflow_agent.executor.state.node import Node
 from ebitflow_agent.executor.state.outcomes import Outcomes
 from ebitflow_agent.executor.steps.links import Links
 from ebitflow_agent.executor.steps.purifications import Purifications
-from ebitflow_agent.executor.steps.reservations import Reservations
+from ebitflow_agent.executor.steps.runs import Runs
 from ebitflow_agent.executor.steps.swaps import Swaps
 from ebitflow_api.v1.control_pb2 import DeviceHealth
 
@@ -42,7 +52,7 @@ class Executor:
         batch = executor.begin(device_s, host_s)
         output = executor.finish(None if batch is None else result_or_exception(batch))
 
-    The next round is due at `due_s()`, or as soon as `receive` or `take_heralds` brings news, but
+    The next round is due at `due_s()`, or as soon as `receive`, `take_heralds` or `take_events` brings news, but
     not within `health.pause_s`.
 
     Every step ends the ids of its inputs and gives its output a new one. So a message can act at
@@ -56,16 +66,24 @@ class Executor:
         self.program = state.program
         self.gauge = Gauge()
         self.health = Health()
-        self._clock, self._peer_clocks = DeviceClock(), PeerClocks()
+        self.clock, self._peer_clocks = DeviceClock(), PeerClocks()
         self._new_pairs = NewPairs()
         self._links = Links(state, self.gauge)
-        self._reservations = Reservations(state, self.gauge)
+        self._runs = Runs(state)
         self._swaps = Swaps(state)
         self._purifications = Purifications(state)
         self.accounts = Accounts(state)
-        self._endpoint = Endpoint(state, self.gauge, self.accounts, secret or random.SystemRandom())
+        secret = secret or random.SystemRandom()
+        self._endpoint = Endpoint(state, self.gauge, self.accounts, secret)
+        self._writer = RuleWriter(state, self._endpoint.measurement_for)
+        self._reader = EventReader(state, self.gauge, self._writer, self._runs.take_own_swap)
+        self._runner = RuleRunner(secret.random)
+        """It has no rules while the device runs them."""
+        self._are_rules_on_device = False
+        self._must_give_rules = False
         self._inbox: deque[tuple[str, Outcomes]] = deque(maxlen=_MAX_UNREAD)
         self._heralded: list[ReservedPair] = []
+        self._reported: list[Event] = []
         self._swept_id, self._sweep_s, self._epoch = state.last_id, 0.0, 0
         self._host_s = 0.0
         # The device may hold qubits of an earlier agent, and the peers their other halves.
@@ -73,22 +91,31 @@ class Executor:
 
     def receive(self, peer: str, outcomes: Outcomes, device_s: float) -> bool:
         """Keep a peer's message for the next round, and return whether that is due now."""
-        if outcomes.sent_s is not None and self._clock.is_set:
+        if outcomes.sent_s is not None and self.clock.is_set:
             skew_s = self._peer_clocks.skew_s(peer, outcomes.sent_s, device_s)
             outcomes = outcomes.later_by(skew_s) if skew_s else outcomes
         self._inbox.append((peer, outcomes))
         return bool(self.program.reserving)
 
     def take_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
-        """Keep what `heralded()` returned or raised for a round now. Return whether it was good."""
+        """Keep what `heralded()` returned or raised for the next round. Return if it was good."""
+        return self._take_news(answer, self._new_pairs.take_reserved, self._heralded)
+
+    def take_events(self, answer: Sequence[Event] | Exception) -> bool:
+        """Likewise for `reported()`."""
+        return self._take_news(answer, self._new_pairs.take_events, self._reported)
+
+    def _take_news(
+        self, answer: object, check: Callable[[object, list[Any]], None], into: list[Any]
+    ) -> bool:
         if not isinstance(answer, Exception):
             try:
-                self._new_pairs.take_reserved(answer, self._heralded)
+                check(answer, into)
                 return True
             except BadResult as error:
                 answer = error
         self.health.note_failure(answer, self._host_s)
-        # Pairs whose news was lost would block their reservations until t_cut.
+        # Qubits whose news was lost would block their reservations until t_cut.
         if self.program.reserving:
             self._must_reset = self._must_tell_of_reset = True
         return False
@@ -104,41 +131,49 @@ class Executor:
 
     def begin(self, device_s: float, host_s: float, *, must_call: bool = False) -> Batch | None:
         """Read the news, start every step that can run, and return the operations, if any."""
-        state, program, reservations = self._state, self.program, self._reservations
+        state, program, runner, batch = self._state, self.program, self._runner, self._state.batch
         last_s, state.now_s, self._host_s = state.steady_s, device_s, host_s
-        if step_s := self._clock.step_s(device_s, host_s):
+        if step_s := self.clock.step_s(device_s, host_s):
             self._survive_clock_step(step_s)
-        state.steady_s = device_s - self._clock.stepped_s
+        state.steady_s = device_s - self.clock.stepped_s
         if program.has_changed:
             program.has_changed = False
             self.accounts.follow_schedules()
             if program.running.epoch != self._epoch:
                 self._follow_schedule()
+            self._must_give_rules |= self._writer.rewrite()
         if state.steady_s >= self._sweep_s:
             self._sweep()
         if self._must_reset:
             self._reset()
-        if device_s >= reservations.renewal_s:
-            reservations.renew()
+        elif device_s < self._reader.valid_from_s - STEP_S:
+            # The reset's answer had a wrong time, or the clock has stepped back since.
+            self._reader.valid_from_s = device_s
+        if self._reported:
+            self._reader.read(self._reported)
+            self._reported.clear()
         if self._heralded:
-            reservations.take_pairs(self._heralded)
-            self._heralded = []
+            runner.take_pairs(self._heralded, batch, device_s)
+            self._heralded.clear()
+            self._reader.read(runner.take_events())
         while self._inbox:
             self._read(*self._inbox.popleft())
         if state.cutoffs and state.cutoffs[0][0] <= device_s:
             state.cut_off()
         if state.finished:
             self._endpoint.start()
-        if has_entered := bool(ready := state.ready):
+        if ready := state.ready:
             state.ready = []
             self._start(ready)
-        batch = state.batch
-        if reservations.rivals and (has_entered or batch.releases or batch.reservations):
-            reservations.rebalance()
         if program.is_periodic or program.queued:
             self._run_credited(max(0.0, state.steady_s - last_s) if last_s else 0.0)
         if self._purifications.leading:
             self._purifications.complete_batch()
+        if self._must_give_rules:
+            batch.rules, self._must_give_rules = self._writer.rules, False
+        if not self._are_rules_on_device and program.can_reserve:
+            runner.start(batch, device_s)
+            self._reader.read(runner.take_events())
         return batch if must_call or program.is_periodic or self._has_operations() else None
 
     def finish(self, answer: Result | Exception | None) -> Output:
@@ -151,7 +186,7 @@ class Executor:
         if not (state.outbox or delivered):
             return _NOTHING
         messages, state.outbox = state.outbox, defaultdict(Outcomes)
-        if self._clock.is_set:
+        if self.clock.is_set:
             for outcomes in messages.values():
                 outcomes.sent_s = state.now_s
         return Output(messages, delivered)
@@ -164,9 +199,9 @@ class Executor:
             return -math.inf
         due_s = min(
             state.next_cutoff_s(),
-            self._reservations.next_turn_s,
+            self._runner.due_s,
             # Rounding must not bring the round just too soon.
-            self.accounts.due_s + self._clock.stepped_s + 1e-6 * bool(self._clock.stepped_s),
+            self.accounts.due_s + self.clock.stepped_s + 1e-6 * bool(self.clock.stepped_s),
         )
         if not program.is_periodic:
             return due_s
@@ -186,7 +221,11 @@ class Executor:
             or batch.gates
             or batch.measurements
             or batch.reservations is not None
+            or batch.rules is not None
+            or batch.enqueue
+            or batch.reset
             or batch.repeat_heralds
+            or self._must_give_rules
             or self._must_reset
             or self._endpoint.taken
             or state.finished
@@ -211,15 +250,19 @@ class Executor:
             self._links.take_herald(herald)
 
     def _take_result(self, batch: Batch, result: Result) -> None:
-        self.health.failures_in_a_row, self._clock.is_set = 0, True
+        if not self._are_rules_on_device:
+            self._runner.finish(result)
+        elif result.rules_version != self._writer.rules.version:
+            # Nobody knows what has become of the qubits in its queues.
+            self._must_reset = self._must_tell_of_reset = True
+            raise BadResult("Result.rules_version shows that the device refused or lost its rules")
+        self.health.failures_in_a_row, self.clock.is_set = 0, True
         self._end_operations(result)
         if batch.reset:
-            self._reservations.valid_from_s = result.time_s
+            self._reader.valid_from_s = result.time_s
             self._tell_of_reset()
         if self.program.is_periodic:
             self._links.measure(result)
-        if batch.reservations is not None:
-            self._reservations.measure(result.attempted_s)
 
     def _take_failure(self, batch: Batch, error: Exception) -> None:
         """The call may or may not have run, so no qubit that it names is in a known state."""
@@ -230,6 +273,7 @@ class Executor:
             *chain.from_iterable(batch.swaps + batch.purifications),
             *(qubit for qubit, _ in (*batch.gates, *batch.measurements)),
             *(handover.qubit for handover in batch.handovers),
+            *(entry.qubit for entry in batch.enqueue),
             *batch.releases,
         ]
         result = Result(
@@ -239,11 +283,12 @@ class Executor:
             measurements=[0] * len(batch.measurements),
             lost=touched,
         )
+        self._runner.finish(None)
         self._end_operations(result)
         state.batch.repeat_heralds = True
         self._must_reset |= batch.reset
+        self._must_give_rules |= self._are_rules_on_device
         self._links.skip_measurement()
-        self._reservations.state_again()
 
     def _end_operations(self, result: Result) -> None:
         state, purifications, endpoint = self._state, self._purifications, self._endpoint
@@ -253,17 +298,22 @@ class Executor:
         state.dead_before_us = (result.time_s - self.program.running.t_cut_s) * 1e6
         # This comes first, since the others may add measurements to the next batch.
         if endpoint.readings or endpoint.taken:
-            endpoint.finish(result.measurements)
+            endpoint.finish(result.measurements[: len(endpoint.readings)])
         if self._swaps.started:
             self._swaps.finish(iter(result.swaps))
         if purifications.answering or purifications.leading:
             purifications.finish(iter(result.purifications))
+        self._reader.read(self._runner.take_events())
 
     def _reset(self) -> None:
         self._state.discard_all()
         self._state.batch.reset, self._must_reset = True, False
-        self._reservations.valid_from_s = math.inf
-        self._reservations.state_again()
+        self._reader.valid_from_s = math.inf
+        self._must_give_rules = self._writer.rules.version != 0
+        if self._are_rules_on_device:
+            # The agent may have run them until now.
+            self._runner.start(Batch(reset=True), self._state.now_s)
+            self._runner.finish(None)
 
     def _tell_of_reset(self) -> None:
         peers = self.program.running.peers
@@ -278,8 +328,6 @@ class Executor:
         self._state.discard_all()
         self._peer_clocks.forget()
         self._links.skip_measurement()
-        self._reservations.valid_from_s = min(self._reservations.valid_from_s, self._state.now_s)
-        self._reservations.state_again()
 
     def _read(self, peer: str, outcomes: Outcomes) -> None:
         if outcomes.has_reset and outcomes.sent_s is not None:
@@ -289,13 +337,15 @@ class Executor:
         if outcomes.made:
             self._swaps.take_made(peer, outcomes.made)
         if outcomes.tracks:
-            self._swaps.take_tracks(peer, outcomes.tracks)
+            self._runs.take_tracks(peer, outcomes.tracks)
+        if outcomes.swaps:
+            self._runs.take_swaps(peer, outcomes.swaps)
         if outcomes.purify:
             self._purifications.take_requests(peer, outcomes.purify)
         for pair, outcome in outcomes.probes:
             self.gauge.take_outcome(pair, peer, outcome, is_own=False)
         if outcomes.drops:
-            self._swaps.take_drops(peer, outcomes.drops)
+            self._runs.take_drops(peer, outcomes.drops)
         if outcomes.credits:
             self._state.take_credits(outcomes.credits, peer)
         if outcomes.checks:
@@ -327,9 +377,9 @@ class Executor:
         self._retire()
         self._tell_of_reset()
         self._links.follow_schedule()
-        if program.reserving or self._reservations.renewal_s < math.inf:
-            self._reservations.follow_schedule()
-            state.discard_where(lambda held: held.flow.is_reserved and held.flow.is_retired)
+        state.discard_where(lambda held: held.flow.is_reserved and held.flow.is_retired)
+        if program.running.rules_on_device != self._are_rules_on_device:
+            self._are_rules_on_device, self._must_reset = program.running.rules_on_device, True
 
     def _retire(self) -> None:
         state = self._state
@@ -343,9 +393,9 @@ class Executor:
         self._retire()
         for held in state.qubits.sweep():
             if state.held.get(held.pair) is held and held.qubit not in state.measured:
-                (state.discard if held.flow.is_queued_here else state.release)(held)
+                (state.discard if held.flow.step else state.release)(held)
         state.take_credits([pair for pair in state.lent if pair <= self._swept_id])
-        for part in (self._swaps, self._purifications, self.gauge, self.accounts):
+        for part in (self._purifications, self.gauge, self.accounts):
             part.sweep()
         self._swept_id = state.last_id
         self._sweep_s = state.steady_s + self.program.running.t_cut_s

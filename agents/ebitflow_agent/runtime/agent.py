@@ -19,7 +19,14 @@ from ebitflow_agent.runtime.applications import Applications
 from ebitflow_agent.runtime.peers import Outbox
 from ebitflow_agent.runtime.rounds import Rounds
 from ebitflow_api.errors import InputError
-from ebitflow_api.messages.schedule import RESERVATIONS, TERMS, Schedule, ScheduleError
+from ebitflow_api.messages.schedule import (
+    DIRECT,
+    RESERVATIONS,
+    RULES,
+    TERMS,
+    Schedule,
+    ScheduleError,
+)
 from ebitflow_api.service import address as addresses
 from ebitflow_api.service import mqtt, rpc, tasks
 from ebitflow_api.service.backoff import Backoff
@@ -135,13 +142,16 @@ class Agent:
                 await asyncio.sleep(backoff.delay_s())
 
     def _hello(self) -> pb.Hello:
+        program = self.executor.program
+        features = {TERMS: True, RESERVATIONS: program.can_reserve}
+        features |= {DIRECT: program.can_reserve, RULES: program.can_run_rules}
         return pb.Hello(
             node=self.node,
             peer_address=self._address,
             epoch=self.executor.program.epoch,
             session=self._session,
             heartbeat_s=self._config.report_s,
-            features=[TERMS, *[RESERVATIONS] * self.executor.program.can_reserve],
+            features=[feature for feature, has_it in features.items() if has_it],
         )
 
     async def _beat(self, call: _Call, writing: asyncio.Lock) -> NoReturn:

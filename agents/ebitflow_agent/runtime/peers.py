@@ -9,7 +9,7 @@ from typing import Any, Self
 import grpc
 
 from ebitflow_agent.executor.state.outcomes import Outcomes
-from ebitflow_api.service import rpc
+from ebitflow_api.service import rpc, tasks
 from ebitflow_api.service.backoff import Backoff
 from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import peer_pb2 as pb
@@ -45,7 +45,7 @@ class _Line:
         self.address = address
         self._unsent: deque[Outcomes] = deque(maxlen=_MAX_UNSENT)
         self._has_mail = asyncio.Event()
-        self.task = asyncio.create_task(self._run(node, peer, tls))
+        self.task = tasks.spawn(self._run(node, peer, tls))
 
     def send(self, outcomes: Outcomes) -> None:
         self._unsent.append(outcomes)
@@ -78,10 +78,10 @@ class Outbox:
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
-        tasks = [line.task for line in self._lines.values()]
-        for task in tasks:
+        sending = [line.task for line in self._lines.values()]
+        for task in sending:
             task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await asyncio.gather(*sending, return_exceptions=True)
 
     def send(self, messages: Mapping[str, Outcomes], addresses: Mapping[str, str]) -> None:
         for peer, outcomes in messages.items():

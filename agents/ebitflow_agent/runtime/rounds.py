@@ -5,13 +5,13 @@ import math
 import random
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import structlog
 
-from ebitflow_agent.drivers import Batch, DeviceError, Driver, ReservedPair, ReservingDriver, Result
+from ebitflow_agent.drivers import Batch, DeviceError, Driver, ReservingDriver, Result, RuleDriver
 from ebitflow_agent.executor.device.results import checked_time
 from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_agent.executor.state.outcomes import Outcomes
@@ -19,9 +19,23 @@ from ebitflow_agent.runtime.peers import Inbox
 from ebitflow_api.service import tasks
 from ebitflow_api.service.backoff import Backoff
 
+_Answer = TypeVar("_Answer")
 _SLOW_CALL_S = 5.0
 _COMPLAINT_GAP_S = 10.0
 """Between two lines in the log about one kind of fault."""
+
+
+async def _answer_of(call: Callable[[], Awaitable[_Answer]]) -> _Answer | Exception:
+    """Whatever a driver raises is a failed call, unless the agent itself is being stopped."""
+    try:
+        return await call()
+    except Exception as error:
+        return error
+    except asyncio.CancelledError:
+        task = asyncio.current_task()
+        if task is None or task.cancelling():
+            raise
+        return DeviceError("the driver's call was cancelled")
 
 
 class Rounds:
@@ -51,6 +65,7 @@ class Rounds:
         """When the call to the device began that has not returned."""
         self._log = structlog.get_logger().bind(node=executor.node)
         executor.program.can_reserve = isinstance(driver, ReservingDriver)
+        executor.program.can_run_rules = isinstance(driver, RuleDriver)
 
     def wake(self) -> None:
         self._wake.set()
@@ -72,7 +87,11 @@ class Rounds:
     async def run(self) -> NoReturn:
         driver = self._driver
         async with driver:
-            listening = [self._listen(driver)] if isinstance(driver, ReservingDriver) else []
+            listening = []
+            if isinstance(driver, ReservingDriver):
+                listening.append(self._listen(driver.heralded, self._executor.take_heralds))
+            if isinstance(driver, RuleDriver):
+                listening.append(self._listen(driver.reported, self._executor.take_events))
             async with tasks.running(self._watch_calls(), *map(tasks.cancellable, listening)):
                 await tasks.cancellable(self._work())
 
@@ -86,28 +105,26 @@ class Rounds:
                 self._log.warning(f"the device has not answered for {_SLOW_CALL_S:g} s")
 
     async def _execute(self, batch: Batch) -> Result | Exception:
+        async def call() -> Result:
+            self._read_clock()
+            return await self._driver.execute(batch)
+
         self._calling_s = time.monotonic()
         try:
-            self._read_clock()
-            result = await self._driver.execute(batch)
-        except Exception as error:
-            return error
+            answer = await _answer_of(call)
         except asyncio.CancelledError:
             self._on_output(self._executor.finish(DeviceError("the agent left its device")))
             raise
         finally:
             self._calling_s = math.inf
-        return DeviceError("execute() returned None") if result is None else result
+        return DeviceError("execute() returned None") if answer is None else answer
 
-    async def _listen(self, driver: ReservingDriver) -> NoReturn:
+    async def _listen(
+        self, news: Callable[[], Awaitable[Any]], take: Callable[[Any], bool]
+    ) -> NoReturn:
         backoff = Backoff(random.Random(), first_s=0.002, longest_s=1.0)
         while True:
-            answer: Sequence[ReservedPair] | Exception
-            try:
-                answer = await driver.heralded()
-            except Exception as error:
-                answer = error
-            is_good = self._executor.take_heralds(answer)
+            is_good = take(await _answer_of(news))
             self._wake.set()
             if is_good:
                 backoff.reset()
@@ -120,6 +137,7 @@ class Rounds:
             self._wake.clear()
             host_s = time.monotonic()
             executor.accounts.note_unix_time(time.time())
+            executor.clock.fastest = max(1.0, self._driver.speed)
             is_overdue = host_s - called_s >= self._longest_s / 2
             batch = executor.begin(self.device_s(), host_s, must_call=is_overdue)
             self._on_output(executor.finish(None if batch is None else await self._execute(batch)))

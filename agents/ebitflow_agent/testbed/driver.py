@@ -3,19 +3,22 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import grpc
 
 from ebitflow_agent.drivers import (
+    Action,
     Batch,
+    Born,
     DeviceError,
     DriverConfig,
+    Event,
     ReservedPair,
-    ReservingDriver,
     Result,
+    RuleDriver,
 )
-from ebitflow_agent.testbed import wire
+from ebitflow_agent.testbed import rule_wire, wire
 from ebitflow_api.errors import InputError
 from ebitflow_api.service import rpc
 from ebitflow_api.service.address import TESTBED
@@ -24,17 +27,16 @@ from ebitflow_api.v1 import testbed_pb2 as pb
 from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub
 
 
-class EmulatedDriver(ReservingDriver):
+class EmulatedDriver(RuleDriver):
     """Its one option is `testbed=HOST:PORT`."""
-
-    revision = 2
 
     def __init__(self, config: DriverConfig) -> None:
         super().__init__(config)
         if set(config.options) - {"testbed"}:
             raise InputError("the emulated driver takes one option: --option testbed=HOST:PORT")
         self._call: grpc.aio.StreamStreamCall[pb.DeviceBatch, pb.DeviceResult] | None = None
-        self._watch: grpc.aio.UnaryStreamCall[pb.WatchPairsRequest, pb.ReservedPairs] | None = None
+        self._watches: dict[str, grpc.aio.UnaryStreamCall[pb.WatchPairsRequest, Any]] = {}
+        """By the name of their RPC."""
         self._device_s = self._late_s = 0.0
         self._heard_s = time.monotonic()
 
@@ -46,7 +48,7 @@ class EmulatedDriver(ReservingDriver):
 
     async def __aexit__(self, *exc_info: object) -> None:
         # Calls end with their channel, and the driver may be opened again.
-        self._call = self._watch = None
+        self._call, self._watches = None, {}
         await self._channel.close()
 
     def time_s(self) -> float:
@@ -74,21 +76,34 @@ class EmulatedDriver(ReservingDriver):
         return wire.result_from_proto(answer)
 
     async def heralded(self) -> Sequence[ReservedPair]:
-        if self._watch is None:
+        news = await self._read("WatchPairs")
+        self._note_lateness(news.time_s[0])
+        return wire.pairs_from_proto(news)
+
+    async def reported(self) -> Sequence[Event]:
+        events = rule_wire.events_from_proto(await self._read("WatchEvents"))
+        for event in events:
+            # Only a qubit that the agent must deal with suffers from a slow one.
+            if isinstance(event, Born) and event.action is Action.KEPT:
+                self._note_lateness(event.time_s)
+                break
+        return events
+
+    def _note_lateness(self, born_s: float) -> None:
+        self._late_s = max(self._late_s, self.time_s() - born_s)
+
+    async def _read(self, name: str) -> Any:
+        if name not in self._watches:
+            start = getattr(TestbedStub(self._channel), name)
             metadata = rpc.node_metadata(self.config.node)
-            self._watch = TestbedStub(self._channel).WatchPairs(
-                pb.WatchPairsRequest(), metadata=metadata
-            )
-        watch = self._watch
+            self._watches[name] = start(pb.WatchPairsRequest(), metadata=metadata)
+        # gRPC cancels a call with the task that awaits it, so only one that answers is kept.
+        watch = self._watches.pop(name)
         try:
             news = await watch.read()
         except grpc.aio.AioRpcError:
             news = None
-        except asyncio.CancelledError:
-            self._watch = None
-            raise
-        if not isinstance(news, pb.ReservedPairs):
-            self._watch = None
+        if not isinstance(news, pb.ReservedPairs | pb.RuleEvents):
             raise DeviceError(f"testbed: {await watch.details()}")
-        self._late_s = max(self._late_s, self.time_s() - news.time_s[0])
-        return wire.pairs_from_proto(news)
+        self._watches[name] = watch
+        return news

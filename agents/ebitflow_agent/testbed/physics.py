@@ -3,8 +3,11 @@
 from collections.abc import Collection, Sequence
 from typing import Protocol
 
-from ebitflow_agent.drivers import Batch, ReservedPair, Result
+from ebitflow_agent.drivers import Batch, Event, ReservedPair, Result
 from ebitflow_agent.testbed.ledger import Ledger
+
+News = ReservedPair | list[Event]
+"""A new pair, or what the rules of a device have done."""
 
 
 class PhysicalLayer(Protocol):
@@ -25,8 +28,8 @@ class PhysicalLayer(Protocol):
     def next_event_s(self) -> float:
         """When it next has something to do by itself, or infinity."""
 
-    def step(self) -> Sequence[tuple[str, ReservedPair]]:
-        """Do that. Return the pairs that were born, once for each end, with its node."""
+    def step(self) -> Sequence[tuple[str, News]]:
+        """Do that, and return the news by node. Both ends hear of a new pair."""
 
     def execute(self, node: str, batch: Batch, now_s: float) -> Result:
         """The result's time is later than `now_s` by as long as the gates take."""

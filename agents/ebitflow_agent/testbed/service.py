@@ -4,18 +4,19 @@ import asyncio
 import math
 import random
 import time
-from collections import deque
-from collections.abc import AsyncIterator, Mapping
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import aiomqtt
 import grpc
 
-from ebitflow_agent.drivers import Batch, ReservedPair, Result
-from ebitflow_agent.testbed import ledger, wire
+from ebitflow_agent.drivers import Batch, Event, ReservedPair, Result, Rules
+from ebitflow_agent.testbed import ledger, rule_wire, wire
 from ebitflow_agent.testbed.clock import SLOWEST, Clock
 from ebitflow_agent.testbed.physics import PhysicalLayer
+from ebitflow_agent.testbed.rule_devices import with_rules
 from ebitflow_agent.testbed.spec import NetworkSpec
 from ebitflow_agent.testbed.world import World
 from ebitflow_api.errors import InputError, unknown
@@ -27,6 +28,7 @@ from ebitflow_api.v1 import testbed_pb2_grpc
 from ebitflow_api.v1.telemetry import AUDIT_TOPIC, Audit, Tally
 
 _Context = grpc.aio.ServicerContext[Any, Any]
+_News = TypeVar("_News")
 _AUDIT_PERIOD_S = 1.0
 _LONGEST_TIMER_S = 0.25
 """The clock may change its speed meanwhile."""
@@ -36,10 +38,28 @@ _SHORTEST_SLEEP_S = 5e-4
 """Shorter waits are not slept, since the usual event loop would make a millisecond of each."""
 
 
-class _Watcher:
+class _Feed(Generic[_News]):
+    """One kind of news for one node. It outlives a stream, so that none is lost between two."""
+
     def __init__(self) -> None:
-        self.unsent: deque[ReservedPair] = deque(maxlen=100_000)
-        self.has_pairs = asyncio.Event()
+        self._unsent: deque[_News] = deque(maxlen=100_000)
+        self._has_news = asyncio.Event()
+
+    def add(self, news: Iterable[_News]) -> None:
+        self._unsent.extend(news)
+        self._has_news.set()
+
+    async def batches(self) -> AsyncIterator[list[_News]]:
+        """A later reader takes over from this one."""
+        has_news = self._has_news = asyncio.Event()
+        while True:
+            if self._unsent and self._has_news is has_news:
+                news = list(self._unsent)
+                self._unsent.clear()
+                yield news
+            else:
+                await has_news.wait()
+                has_news.clear()
 
 
 class Testbed(testbed_pb2_grpc.TestbedServicer):
@@ -48,7 +68,8 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
         self._world, self._clock = world, clock
         # The wire carries counts.
         world.ledger.count_whole_pairs(random.Random(0))
-        self._watchers: dict[str, _Watcher] = {}
+        self._pairs: defaultdict[str, _Feed[ReservedPair]] = defaultdict(_Feed)
+        self._events: defaultdict[str, _Feed[Event]] = defaultdict(_Feed)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf
 
@@ -66,10 +87,11 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
             if time.monotonic() > deadline_s:
                 now_s = event_s
                 self._clock.fall_back(now_s)
-            for node, pair in world.step():
-                if watcher := self._watchers.get(node):
-                    watcher.unsent.append(pair)
-                    watcher.has_pairs.set()
+            for node, news in world.step():
+                if isinstance(news, list):
+                    self._events[node].add(news)
+                else:
+                    self._pairs[node].add((news,))
         return now_s
 
     def _set_timer(self) -> None:
@@ -90,7 +112,7 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
     async def Operate(
         self, request_iterator: AsyncIterator[pb.DeviceBatch], context: _Context
     ) -> AsyncIterator[pb.DeviceResult]:
-        clock, is_reserving = self._clock, False
+        clock, is_reserving, has_rules = self._clock, False, False
         async with rpc.status_errors(context):
             node, last_s = await self._known_node(context), clock.now_s()
             try:
@@ -98,6 +120,8 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
                     now_s = self._catch_up()
                     if message.HasField("reservations"):
                         is_reserving = bool(message.reservations.entries)
+                    if message.HasField("rules"):
+                        is_reserving = has_rules = bool(message.rules.links)
                     if (
                         message.swaps
                         or message.purifications
@@ -115,13 +139,16 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
                     )
             finally:
                 if is_reserving:
-                    self._world.execute(node, Batch(reservations=()), self._catch_up())
+                    lapse = Batch(rules=Rules()) if has_rules else Batch(reservations=())
+                    self._world.execute(node, lapse, self._catch_up())
 
     async def _execute(self, node: str, message: pb.DeviceBatch, now_s: float) -> Result:
         try:
             result = self._world.execute(node, wire.batch_from_proto(message), now_s)
         except (ValueError, IndexError):
-            raise InputError("a batch has a short row, an unknown gate or a bad share") from None
+            raise InputError(
+                "a batch has a short row, an unknown gate, a bad share or bad rules"
+            ) from None
         self._set_timer()
         if (gates_s := (result.time_s - now_s) / self._clock.speed) > _SHORTEST_SLEEP_S:
             await asyncio.sleep(gates_s)
@@ -132,17 +159,16 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
     ) -> AsyncIterator[pb.ReservedPairs]:
         async with rpc.status_errors(context):
             node = await self._known_node(context)
-        watcher = self._watchers[node] = _Watcher()
-        try:
-            while True:
-                await watcher.has_pairs.wait()
-                watcher.has_pairs.clear()
-                pairs = list(watcher.unsent)
-                watcher.unsent.clear()
-                yield wire.pairs_to_proto(pairs)
-        finally:
-            if self._watchers.get(node) is watcher:
-                del self._watchers[node]
+        async for pairs in self._pairs[node].batches():
+            yield wire.pairs_to_proto(pairs)
+
+    async def WatchEvents(
+        self, request: pb.WatchPairsRequest, context: _Context
+    ) -> AsyncIterator[pb.RuleEvents]:
+        async with rpc.status_errors(context):
+            node = await self._known_node(context)
+        async for events in self._events[node].batches():
+            yield rule_wire.events_to_proto(events)
 
     async def SetLink(self, request: pb.SetLinkRequest, context: _Context) -> pb.SetLinkResponse:
         await rpc.require_caller(context, Identity("operator"))
@@ -205,7 +231,7 @@ async def run_testbed(
     server, address = rpc.server(listen, tls, insecure=insecure)
     # Starting from the wall clock keeps device time rising across restarts.
     clock = Clock(time.monotonic, time.time(), spec, speed)
-    testbed = Testbed(world or World(spec, seed), clock, address)
+    testbed = Testbed(world or with_rules(World(spec, seed), spec, seed), clock, address)
     testbed_pb2_grpc.add_TestbedServicer_to_server(testbed, server)
     audits = [mqtt.stay_connected(broker, tls, testbed.publish_audits)] if broker else []
     async with rpc.serving(server), running(*audits):

@@ -18,6 +18,7 @@ class NodeSpec:
     gate_s: float = 0.0
     t1_s: float | None = None
     t2_s: float | None = None
+    rule_s: float | None = None
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ebitflow_agent.drivers import (
     Batch,
+    Enqueue,
     Handover,
     Herald,
     Readout,
@@ -11,6 +12,7 @@ from ebitflow_agent.drivers import (
     ReservedPair,
     Result,
 )
+from ebitflow_agent.testbed import rule_wire
 from ebitflow_api.messages.rows import flatten, unflatten
 from ebitflow_api.v1 import testbed_pb2 as pb
 
@@ -34,6 +36,10 @@ def batch_to_proto(batch: Batch) -> pb.DeviceBatch:
         message.reservations.SetInParent()
         for reservation in batch.reservations:
             message.reservations.entries.add(**reservation._asdict())
+    if batch.rules is not None:
+        message.rules.CopyFrom(rule_wire.rules_to_proto(batch.rules))
+    for qubit, queue, born_s in batch.enqueue:
+        message.enqueue.add(qubit=qubit, queue=queue, born_s=born_s)
     return message
 
 
@@ -56,6 +62,8 @@ def batch_from_proto(message: pb.DeviceBatch) -> Batch:
         [Readout(r.qubit, r.pair, r.request, r.protocol, r.correction) for r in message.readouts],
         message.reset,
         message.repeat_heralds,
+        rule_wire.rules_from_proto(message.rules) if message.HasField("rules") else None,
+        [Enqueue(entry.qubit, entry.queue, entry.born_s) for entry in message.enqueue],
     )
 
 
@@ -69,6 +77,7 @@ def result_to_proto(result: Result, speed: float) -> pb.DeviceResult:
         offered=result.offered,
         attempted_s=result.attempted_s,
         lost=result.lost,
+        rules_version=result.rules_version,
     )
     for link, first_serial, qubits, time_s in result.heralds:
         message.heralds.add(link=link, first_serial=first_serial, qubits=qubits, time_s=time_s)
@@ -85,6 +94,7 @@ def result_from_proto(message: pb.DeviceResult) -> Result:
         dict(message.offered),
         dict(message.attempted_s),
         message.lost[:],
+        message.rules_version,
     )
 
 

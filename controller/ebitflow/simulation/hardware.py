@@ -4,6 +4,7 @@ from ebitflow.reading import fields
 from ebitflow.simulation import sequence
 from ebitflow.topology.model import Topology
 from ebitflow_agent.testbed.physics import PhysicalLayer
+from ebitflow_agent.testbed.rule_devices import with_rules
 from ebitflow_agent.testbed.spec import LinkSpec, NetworkSpec, NodeSpec
 from ebitflow_agent.testbed.world import World
 
@@ -23,6 +24,7 @@ def network_spec(topology: Topology) -> NetworkSpec:
 
 
 def physical_layer(topology: Topology, backend: str, seed: int | None) -> PhysicalLayer:
+    spec = network_spec(topology)
     if fields.choice(backend, "backend", BACKENDS) == "builtin":
-        return World(network_spec(topology), seed)
-    return sequence.physical_layer(topology, seed)
+        return with_rules(World(spec, seed), spec, seed)
+    return with_rules(sequence.physical_layer(topology, seed), spec, seed)

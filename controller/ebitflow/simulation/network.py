@@ -11,9 +11,10 @@ from itertools import count
 from ebitflow.planner.search.paths import message_delay_s
 from ebitflow.simulation.hardware import physical_layer
 from ebitflow.topology.model import Topology
-from ebitflow_agent.drivers import Batch, DeviceError, ReservedPair, Result
+from ebitflow_agent.drivers import Action, Batch, Born, DeviceError, Event, ReservedPair, Result
 from ebitflow_agent.executor.machine import Executor, Output
 from ebitflow_agent.executor.state.outcomes import Outcomes
+from ebitflow_agent.testbed.physics import News
 from ebitflow_agent.testbed.remote import Reading
 from ebitflow_api.messages.schedule import Schedule
 
@@ -46,12 +47,15 @@ class _Agent:
         self.alarm_s = math.inf
 
 
-_Event = tuple[float, int, _Agent, ReservedPair | tuple[str, Outcomes] | None]
-"""What reaches an agent at some time: a pair, a message, or nothing but a call to look."""
+_Event = tuple[float, int, _Agent, News | tuple[str, Outcomes] | None]
+"""What reaches an agent at some time: its device's news, a message, or nothing but a call to look."""
 
 
 class VirtualNetwork:
     """A node sees each herald and message one reaction time after it arrives.
+
+    A device's rules see a herald after their own time. What they do reaches the agent at once,
+    since passing an outcome on to a peer, and that peer's acting on it, is one reaction.
 
     network = VirtualNetwork(topology, seed=1)
     network.install(schedules)
@@ -120,10 +124,12 @@ class VirtualNetwork:
             if physical_s <= own_s:
                 if physical_s > end_s:
                     break
-                for node, pair in world.step():
-                    heapq.heappush(
-                        events, (physical_s + reaction_s, next(order), agents[node], pair)
-                    )
+                for node, told in world.step():
+                    if isinstance(told, list):
+                        self._report(agents[node], told, physical_s)
+                    else:
+                        seen_s = physical_s + reaction_s
+                        heapq.heappush(events, (seen_s, next(order), agents[node], told))
                 physical_s = world.next_event_s()
                 continue
             if own_s > end_s:
@@ -139,6 +145,8 @@ class VirtualNetwork:
                     continue
             elif isinstance(news, ReservedPair):
                 agent.executor.take_heralds((news,))
+            elif isinstance(news, list):
+                agent.executor.take_events(news)
             elif not agent.executor.receive(*news, own_s + agent.clock_offset_s):
                 continue
             if own_s >= agent.busy_s:
@@ -147,6 +155,23 @@ class VirtualNetwork:
                 self._call_when_free(agent, own_s)
         self.time_s = end_s
         return Reading(end_s, world.ledger.snapshot(), world.ledger.misdelivered)
+
+    def _report(self, agent: _Agent, reported: list[Event], now_s: float) -> None:
+        at_once, is_urgent = [], False
+        for event in reported:
+            if not isinstance(event, Born):
+                is_urgent = True
+            elif event.action != Action.QUEUED:
+                seen_s = max(now_s, event.time_s - agent.clock_offset_s + self._reaction_s)
+                seen_s = min(seen_s, now_s + self._reaction_s)
+                later: _Event = (seen_s, next(self._order), agent, [event])
+                heapq.heappush(self._events, later)
+                continue
+            at_once.append(event)
+        if at_once:
+            agent.executor.take_events(at_once)
+        if is_urgent:
+            self._call_when_free(agent, now_s)
 
     def _call_when_free(self, agent: _Agent, now_s: float) -> None:
         if not agent.is_called:

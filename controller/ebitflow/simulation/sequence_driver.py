@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import ClassVar, Self
 
 from ebitflow.reading import fields
-from ebitflow.simulation.hardware import network_spec
-from ebitflow.simulation.sequence import physical_layer, require_sequence
+from ebitflow.simulation.hardware import network_spec, physical_layer
+from ebitflow.simulation.sequence import require_sequence
 from ebitflow.topology.load import load_topology
 from ebitflow_agent.drivers import DriverConfig
 from ebitflow_agent.testbed.clock import SLOWEST
@@ -48,7 +48,7 @@ class SequenceDriver(EmulatedDriver):
         topology = load_topology(self._source or {"nodes": list(self._nodes), "links": row})
         for node in self._nodes:
             topology.node_named(node)
-        layer = physical_layer(topology, self._numbers.get("seed"))
+        layer = physical_layer(topology, "sequence", self._numbers.get("seed"))
         speed = self._numbers.get("speed")
         testbed = run_testbed(network_spec(topology), "127.0.0.1:0", speed=speed, world=layer)
         running = await self._testbed.enter_async_context(testbed)

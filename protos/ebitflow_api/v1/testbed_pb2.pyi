@@ -56,6 +56,8 @@ class DeviceBatch(_message.Message):
     READOUTS_FIELD_NUMBER: _builtins.int
     RESET_FIELD_NUMBER: _builtins.int
     REPEAT_HERALDS_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
+    ENQUEUE_FIELD_NUMBER: _builtins.int
     late_s: _builtins.float
     """the longest that a pair took to reach the agent lately"""
     reset: _builtins.bool
@@ -88,6 +90,12 @@ class DeviceBatch(_message.Message):
 
     @_builtins.property
     def readouts(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceHandover]: ...
+    @_builtins.property
+    def rules(self) -> Global___DeviceRules:
+        """absent to keep them"""
+
+    @_builtins.property
+    def enqueue(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceEnqueue]: ...
     def __init__(
         self,
         *,
@@ -103,14 +111,244 @@ class DeviceBatch(_message.Message):
         readouts: _abc.Iterable[Global___DeviceHandover] | None = ...,
         reset: _builtins.bool = ...,
         repeat_heralds: _builtins.bool = ...,
+        rules: Global___DeviceRules | None = ...,
+        enqueue: _abc.Iterable[Global___DeviceEnqueue] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["reservations", b"reservations"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["reservations", b"reservations", "rules", b"rules"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gates", b"gates", "generate", b"generate", "handovers", b"handovers", "late_s", b"late_s", "measurements", b"measurements", "purifications", b"purifications", "readouts", b"readouts", "releases", b"releases", "repeat_heralds", b"repeat_heralds", "reservations", b"reservations", "reset", b"reset", "swaps", b"swaps"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["enqueue", b"enqueue", "gates", b"gates", "generate", b"generate", "handovers", b"handovers", "late_s", b"late_s", "measurements", b"measurements", "purifications", b"purifications", "readouts", b"readouts", "releases", b"releases", "repeat_heralds", b"repeat_heralds", "reservations", b"reservations", "reset", b"reset", "rules", b"rules", "swaps", b"swaps"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DeviceBatch: _TypeAlias = DeviceBatch  # noqa: Y015
+
+@_typing.final
+class DeviceRules(_message.Message):
+    """The messages below have the fields of the driver interface's classes of the same names."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    T_CUT_S_FIELD_NUMBER: _builtins.int
+    LINKS_FIELD_NUMBER: _builtins.int
+    SWAPS_FIELD_NUMBER: _builtins.int
+    version: _builtins.int
+    t_cut_s: _builtins.float
+    @_builtins.property
+    def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceLinkRule]: ...
+    @_builtins.property
+    def swaps(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceSwapRule]: ...
+    def __init__(
+        self,
+        *,
+        version: _builtins.int = ...,
+        t_cut_s: _builtins.float = ...,
+        links: _abc.Iterable[Global___DeviceLinkRule] | None = ...,
+        swaps: _abc.Iterable[Global___DeviceSwapRule] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["links", b"links", "swaps", b"swaps", "t_cut_s", b"t_cut_s", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceRules: _TypeAlias = DeviceRules  # noqa: Y015
+
+@_typing.final
+class DeviceLinkRule(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    RESERVATION_FIELD_NUMBER: _builtins.int
+    ID_BASE_FIELD_NUMBER: _builtins.int
+    PROBE_SHARE_FIELD_NUMBER: _builtins.int
+    GATES_FIELD_NUMBER: _builtins.int
+    QUEUE_FIELD_NUMBER: _builtins.int
+    MEASUREMENT_FIELD_NUMBER: _builtins.int
+    FRAME_S_FIELD_NUMBER: _builtins.int
+    TURNS_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    id_base: _builtins.int
+    probe_share: _builtins.float
+    queue: _builtins.int
+    frame_s: _builtins.float
+    @_builtins.property
+    def reservation(self) -> Global___DeviceReservation: ...
+    @_builtins.property
+    def gates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """(id modulo 3, gate)"""
+
+    @_builtins.property
+    def measurement(self) -> Global___DeviceMeasurement: ...
+    @_builtins.property
+    def turns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        reservation: Global___DeviceReservation | None = ...,
+        id_base: _builtins.int = ...,
+        probe_share: _builtins.float = ...,
+        gates: _abc.Iterable[_builtins.int] | None = ...,
+        queue: _builtins.int | None = ...,
+        measurement: Global___DeviceMeasurement | None = ...,
+        frame_s: _builtins.float = ...,
+        turns: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_queue", b"_queue", "measurement", b"measurement", "queue", b"queue", "reservation", b"reservation"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_queue", b"_queue", "frame_s", b"frame_s", "gates", b"gates", "id", b"id", "id_base", b"id_base", "measurement", b"measurement", "probe_share", b"probe_share", "queue", b"queue", "reservation", b"reservation", "turns", b"turns"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__queue: _TypeAlias = _typing.Literal["queue"]  # noqa: Y015
+    _WhichOneofArgType__queue: _TypeAlias = _typing.Literal["_queue", b"_queue"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__queue) -> _WhichOneofReturnType__queue | None: ...
+
+Global___DeviceLinkRule: _TypeAlias = DeviceLinkRule  # noqa: Y015
+
+@_typing.final
+class DeviceMeasurement(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BASIS_FIELD_NUMBER: _builtins.int
+    BIAS_FIELD_NUMBER: _builtins.int
+    PROBE_SHARE_FIELD_NUMBER: _builtins.int
+    PROBE_WINDOW_S_FIELD_NUMBER: _builtins.int
+    basis: _builtins.int
+    bias: _builtins.float
+    probe_share: _builtins.float
+    probe_window_s: _builtins.float
+    def __init__(
+        self,
+        *,
+        basis: _builtins.int | None = ...,
+        bias: _builtins.float = ...,
+        probe_share: _builtins.float = ...,
+        probe_window_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_basis", b"_basis", "basis", b"basis"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_basis", b"_basis", "basis", b"basis", "bias", b"bias", "probe_share", b"probe_share", "probe_window_s", b"probe_window_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__basis: _TypeAlias = _typing.Literal["basis"]  # noqa: Y015
+    _WhichOneofArgType__basis: _TypeAlias = _typing.Literal["_basis", b"_basis"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__basis) -> _WhichOneofReturnType__basis | None: ...
+
+Global___DeviceMeasurement: _TypeAlias = DeviceMeasurement  # noqa: Y015
+
+@_typing.final
+class DeviceSwapRule(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LEFT_FIELD_NUMBER: _builtins.int
+    RIGHT_FIELD_NUMBER: _builtins.int
+    MOVED_QUBITS_FIELD_NUMBER: _builtins.int
+    moved_qubits: _builtins.float
+    @_builtins.property
+    def left(self) -> Global___DeviceQueue: ...
+    @_builtins.property
+    def right(self) -> Global___DeviceQueue: ...
+    def __init__(
+        self,
+        *,
+        left: Global___DeviceQueue | None = ...,
+        right: Global___DeviceQueue | None = ...,
+        moved_qubits: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["left", b"left", "right", b"right"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["left", b"left", "moved_qubits", b"moved_qubits", "right", b"right"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceSwapRule: _TypeAlias = DeviceSwapRule  # noqa: Y015
+
+@_typing.final
+class DeviceQueue(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    CUTOFF_S_FIELD_NUMBER: _builtins.int
+    MAX_AGE_S_FIELD_NUMBER: _builtins.int
+    IS_NEWEST_FIRST_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    cutoff_s: _builtins.float
+    max_age_s: _builtins.float
+    is_newest_first: _builtins.bool
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        cutoff_s: _builtins.float = ...,
+        max_age_s: _builtins.float = ...,
+        is_newest_first: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cutoff_s", b"cutoff_s", "id", b"id", "is_newest_first", b"is_newest_first", "max_age_s", b"max_age_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceQueue: _TypeAlias = DeviceQueue  # noqa: Y015
+
+@_typing.final
+class DeviceEnqueue(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    QUBIT_FIELD_NUMBER: _builtins.int
+    QUEUE_FIELD_NUMBER: _builtins.int
+    BORN_S_FIELD_NUMBER: _builtins.int
+    qubit: _builtins.int
+    queue: _builtins.int
+    born_s: _builtins.float
+    def __init__(
+        self,
+        *,
+        qubit: _builtins.int = ...,
+        queue: _builtins.int = ...,
+        born_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["born_s", b"born_s", "qubit", b"qubit", "queue", b"queue"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceEnqueue: _TypeAlias = DeviceEnqueue  # noqa: Y015
+
+@_typing.final
+class RuleEvents(_message.Message):
+    """One row of seven numbers and one of `seconds` for each event, in order. Unused numbers are 0.
+      Born       (0, rule, serial, qubit, action, basis, outcome), its time
+      Swapped    (1, left, right, correction), its time
+      CutOff     (2, qubit)
+      Attempted  (3, the link's place in `links`, pairs), its seconds
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROWS_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    LINKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rows(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def links(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        rows: _abc.Iterable[_builtins.int] | None = ...,
+        seconds: _abc.Iterable[_builtins.float] | None = ...,
+        links: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["links", b"links", "rows", b"rows", "seconds", b"seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RuleEvents: _TypeAlias = RuleEvents  # noqa: Y015
 
 @_typing.final
 class DeviceReservations(_message.Message):
@@ -286,9 +524,11 @@ class DeviceResult(_message.Message):
     OFFERED_FIELD_NUMBER: _builtins.int
     ATTEMPTED_S_FIELD_NUMBER: _builtins.int
     LOST_FIELD_NUMBER: _builtins.int
+    RULES_VERSION_FIELD_NUMBER: _builtins.int
     time_s: _builtins.float
     speed: _builtins.float
     """device seconds per wall-clock second"""
+    rules_version: _builtins.int
     @_builtins.property
     def swaps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -315,10 +555,11 @@ class DeviceResult(_message.Message):
         offered: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         attempted_s: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         lost: _abc.Iterable[_builtins.int] | None = ...,
+        rules_version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempted_s", b"attempted_s", "heralds", b"heralds", "lost", b"lost", "measurements", b"measurements", "offered", b"offered", "purifications", b"purifications", "speed", b"speed", "swaps", b"swaps", "time_s", b"time_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempted_s", b"attempted_s", "heralds", b"heralds", "lost", b"lost", "measurements", b"measurements", "offered", b"offered", "purifications", b"purifications", "rules_version", b"rules_version", "speed", b"speed", "swaps", b"swaps", "time_s", b"time_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

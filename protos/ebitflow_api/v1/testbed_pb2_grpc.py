@@ -44,6 +44,11 @@ class TestbedStub:
                 request_serializer=ebitflow__api_dot_v1_dot_testbed__pb2.WatchPairsRequest.SerializeToString,
                 response_deserializer=ebitflow__api_dot_v1_dot_testbed__pb2.ReservedPairs.FromString,
                 _registered_method=True)
+        self.WatchEvents = channel.unary_stream(
+                '/ebitflow.v1.Testbed/WatchEvents',
+                request_serializer=ebitflow__api_dot_v1_dot_testbed__pb2.WatchPairsRequest.SerializeToString,
+                response_deserializer=ebitflow__api_dot_v1_dot_testbed__pb2.RuleEvents.FromString,
+                _registered_method=True)
         self.SetLink = channel.unary_unary(
                 '/ebitflow.v1.Testbed/SetLink',
                 request_serializer=ebitflow__api_dot_v1_dot_testbed__pb2.SetLinkRequest.SerializeToString,
@@ -68,6 +73,13 @@ class TestbedServicer:
 
     def WatchPairs(self, request, context):
         """The pairs that are born for that node's reservations, which lapse when Operate ends.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WatchEvents(self, request, context):
+        """What that node's rules have done. They too lapse when Operate ends.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -99,6 +111,11 @@ def add_TestbedServicer_to_server(servicer, server):
                     servicer.WatchPairs,
                     request_deserializer=ebitflow__api_dot_v1_dot_testbed__pb2.WatchPairsRequest.FromString,
                     response_serializer=ebitflow__api_dot_v1_dot_testbed__pb2.ReservedPairs.SerializeToString,
+            ),
+            'WatchEvents': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchEvents,
+                    request_deserializer=ebitflow__api_dot_v1_dot_testbed__pb2.WatchPairsRequest.FromString,
+                    response_serializer=ebitflow__api_dot_v1_dot_testbed__pb2.RuleEvents.SerializeToString,
             ),
             'SetLink': grpc.unary_unary_rpc_method_handler(
                     servicer.SetLink,
@@ -165,6 +182,33 @@ class Testbed:
             '/ebitflow.v1.Testbed/WatchPairs',
             ebitflow__api_dot_v1_dot_testbed__pb2.WatchPairsRequest.SerializeToString,
             ebitflow__api_dot_v1_dot_testbed__pb2.ReservedPairs.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchEvents(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/ebitflow.v1.Testbed/WatchEvents',
+            ebitflow__api_dot_v1_dot_testbed__pb2.WatchPairsRequest.SerializeToString,
+            ebitflow__api_dot_v1_dot_testbed__pb2.RuleEvents.FromString,
             options,
             channel_credentials,
             insecure,

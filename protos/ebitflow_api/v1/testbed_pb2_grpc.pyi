@@ -35,6 +35,8 @@ class TestbedStub:
     """The device of the node named in the metadata key "node-bin": one result for each batch."""
     WatchPairs: _grpc.UnaryStreamMultiCallable[_testbed_pb2.WatchPairsRequest, _testbed_pb2.ReservedPairs]
     """The pairs that are born for that node's reservations, which lapse when Operate ends."""
+    WatchEvents: _grpc.UnaryStreamMultiCallable[_testbed_pb2.WatchPairsRequest, _testbed_pb2.RuleEvents]
+    """What that node's rules have done. They too lapse when Operate ends."""
     SetLink: _grpc.UnaryUnaryMultiCallable[_testbed_pb2.SetLinkRequest, _testbed_pb2.SetLinkResponse]
     """Degrades, cuts or restores a link. Nobody is told: agents have to measure it."""
     GetDeliveries: _grpc.UnaryUnaryMultiCallable[_testbed_pb2.GetDeliveriesRequest, _testbed_pb2.Deliveries]
@@ -47,6 +49,8 @@ class TestbedAsyncStub(TestbedStub):
     """The device of the node named in the metadata key "node-bin": one result for each batch."""
     WatchPairs: _aio.UnaryStreamMultiCallable[_testbed_pb2.WatchPairsRequest, _testbed_pb2.ReservedPairs]  # type: ignore[assignment]
     """The pairs that are born for that node's reservations, which lapse when Operate ends."""
+    WatchEvents: _aio.UnaryStreamMultiCallable[_testbed_pb2.WatchPairsRequest, _testbed_pb2.RuleEvents]  # type: ignore[assignment]
+    """What that node's rules have done. They too lapse when Operate ends."""
     SetLink: _aio.UnaryUnaryMultiCallable[_testbed_pb2.SetLinkRequest, _testbed_pb2.SetLinkResponse]  # type: ignore[assignment]
     """Degrades, cuts or restores a link. Nobody is told: agents have to measure it."""
     GetDeliveries: _aio.UnaryUnaryMultiCallable[_testbed_pb2.GetDeliveriesRequest, _testbed_pb2.Deliveries]  # type: ignore[assignment]
@@ -68,6 +72,14 @@ class TestbedServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_testbed_pb2.ReservedPairs], _abc.AsyncIterator[_testbed_pb2.ReservedPairs]]:
         """The pairs that are born for that node's reservations, which lapse when Operate ends."""
+
+    @_abc_1.abstractmethod
+    def WatchEvents(
+        self,
+        request: _testbed_pb2.WatchPairsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_testbed_pb2.RuleEvents], _abc.AsyncIterator[_testbed_pb2.RuleEvents]]:
+        """What that node's rules have done. They too lapse when Operate ends."""
 
     @_abc_1.abstractmethod
     def SetLink(

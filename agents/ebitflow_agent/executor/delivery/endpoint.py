@@ -4,11 +4,12 @@ import random
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ebitflow_agent.drivers import Basis, Handover, Readout
+from ebitflow_agent.drivers import Action, Basis, Handover, Measurement, Readout
+from ebitflow_agent.drivers._runner import choose_basis, drawn_from
 from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Accounts
 from ebitflow_agent.executor.probes.gauge import Gauge, basis_of
-from ebitflow_agent.executor.state.flows import LiveFlow, Reading, StoredQubit, drawn_from
+from ebitflow_agent.executor.state.flows import LiveFlow, Purpose, Reading, StoredQubit
 from ebitflow_agent.executor.state.node import Node
 from ebitflow_api.messages.schedule import Flow, Grade, Terms
 
@@ -46,21 +47,23 @@ class Endpoint:
         self.readings.append(reading := Reading(basis, is_probe, held.qubit, held.born_us))
         return reading
 
-    def _measure_early(self, held: StoredQubit, final: LiveFlow) -> Reading:
-        """The pair that it will be part of has no id yet, so probes go by windows of time."""
+    def measurement_for(self, final: LiveFlow) -> tuple[Measurement, Purpose]:
+        """For qubits that are measured before they are part of this delivery's pairs."""
         assert final.spec.waiting is not None
-        is_read = final.spec.request in self._accounts
-        basis = self._basis(self._accounts.of(final.spec).terms) if is_read else None
-        is_probe = False
-        if final.probe_share and (window_s := final.spec.waiting.probe_window_s):
-            turn, phase = divmod(held.since_s / window_s * final.probe_share, 1)
-            if phase < final.probe_share:
-                basis, is_probe = basis_of(int(turn)), True
-        reading = self._measure(held, Basis.Z if basis is None else basis, is_probe=is_probe)
-        reading.purpose = self._purpose(final.spec)
+        purpose = _, measure, bias = self._purpose(final.spec)
+        basis = None if measure == "random" else Basis[measure or "Z"]
+        window_s = final.spec.waiting.probe_window_s
+        return Measurement(basis, bias, final.probe_share, window_s), purpose
+
+    def _measure_early(self, held: StoredQubit, final: LiveFlow) -> Reading:
+        """For a purified pair. Those from a link are measured by their rule."""
+        measurement, purpose = self.measurement_for(final)
+        action, basis = choose_basis(measurement, held.since_s, self._secret.random)
+        reading = self._measure(held, basis, is_probe=action is Action.END_PROBE)
+        reading.purpose = purpose
         return reading
 
-    def _purpose(self, flow: Flow) -> tuple[str, str, float]:
+    def _purpose(self, flow: Flow) -> Purpose:
         if flow.request not in self._accounts:
             return flow.request, "", 0.5
         terms = self._accounts.of(flow).terms
@@ -137,8 +140,8 @@ class Endpoint:
         spec = held.flow.spec
         if spec.waiting is None or not spec.waiting.grades or not held.flow.is_first_end:
             return spec, spec.protocol
-        wear, grades = held.wear_at(self._node.now_s), spec.waiting.grades
-        grade = sum([wear > grade.max_wear for grade in grades[:-1]])
+        exposure, grades = held.exposure_at(self._node.now_s), spec.waiting.grades
+        grade = sum([exposure > grade.max_wear for grade in grades[:-1]])
         return grades[grade], f"{spec.protocol}/{grade}"
 
     def finish(self, outcomes: Sequence[int]) -> None:

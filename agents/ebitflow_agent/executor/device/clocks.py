@@ -4,24 +4,26 @@ import math
 
 STEP_S = 0.5
 """A smaller jump passes for jitter."""
-_SKEW_S = 0.05
-"""A smaller lag passes for a message's delay."""
+_LEAST_LAG_S, _MOST_LAG_S = -0.05, 0.5
+"""Between these a lag passes for jitter, or for a message's delay."""
 _WINDOW_S = 1.0
 
 
 class DeviceClock:
-    """Device time may run slower than the host's, as in an emulation, but not faster or back."""
+    """Device time may run slower than the host's, as in an emulation, but not back."""
 
     def __init__(self) -> None:
         self.is_set = False
         """Whether the device has answered. Until then a driver may not know the time."""
+        self.fastest = 1.0
+        """The most device seconds that pass in one of the host's."""
         self.stepped_s = 0.0
         """The sum of its steps."""
         self._device_s = self._host_s = math.nan
 
     def step_s(self, device_s: float, host_s: float) -> float:
         """How far it has jumped since it was last read, or 0."""
-        passed_s, host_passed_s = device_s - self._device_s, host_s - self._host_s
+        passed_s, host_passed_s = device_s - self._device_s, (host_s - self._host_s) * self.fastest
         if self.is_set:
             self._device_s, self._host_s = device_s, host_s
         if passed_s < -STEP_S or passed_s > host_passed_s + STEP_S:
@@ -56,7 +58,7 @@ class PeerClocks:
         if lag_s < lag.unreported_s:
             lag.unreported_s = lag_s
         least_s = lag.least_s if lag.least_s < lag.before_s else lag.before_s
-        return 0.0 if -_SKEW_S < least_s < _SKEW_S else least_s
+        return 0.0 if _LEAST_LAG_S < least_s < _MOST_LAG_S else least_s
 
     def forget(self) -> None:
         self._lags.clear()

@@ -1,15 +1,31 @@
 """Checks what a driver returns, and turns it into plain Python values."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 from operator import index
 from typing import Any
 
-from ebitflow_agent.drivers import SWAP_FAILED, Batch, DeviceError, Herald, ReservedPair, Result
+from ebitflow_agent.drivers import (
+    SWAP_FAILED,
+    Action,
+    Attempted,
+    Basis,
+    Batch,
+    Born,
+    CutOff,
+    DeviceError,
+    Event,
+    Herald,
+    ReservedPair,
+    Result,
+    Swapped,
+)
 
 _CORRECTIONS, _BITS = frozenset((SWAP_FAILED, 0, 1, 2, 3)), frozenset((0, 1))
+_ACTIONS: dict[int, Action] = {action: action for action in Action}
+_BASES: dict[int, Basis] = {basis: basis for basis in Basis}
 _MOST_SERIAL, _MOST_HANDLE, _MOST_S = 2**62, 2**63, 1e12
 _REMEMBERED = 4096
 _WRONG_TYPE = (TypeError, ValueError, AttributeError)
@@ -49,8 +65,8 @@ def checked_outcomes(given: Any, count: int, allowed: frozenset[int], field: str
 def _by_link(given: Any, field: str) -> Mapping[str, Any]:
     try:
         for link, figure in given.items():
-            if not 0 <= figure < math.inf:
-                raise BadResult(f"{field} is {figure} for the link {link}")
+            if not (isinstance(link, str) and 0 <= figure < math.inf):
+                raise BadResult(f"{field} is {figure} for the link {link!r:.40}")
         return dict(given)
     except _WRONG_TYPE:
         raise BadResult(f"{field} is {given!r:.40}, which has no figure for each link") from None
@@ -82,6 +98,8 @@ def checked_result(batch: Batch, given: object) -> Result:
         result.measurements = checked_outcomes(
             given.measurements, len(batch.measurements), _BITS, "Result.measurements"
         )
+    if type(given.rules_version) is not int or given.rules_version:
+        result.rules_version = _whole(given.rules_version, "Result.rules_version")
     if given.lost is not result.lost:
         result.lost = _handles(given.lost, "Result.lost")
     if not isinstance(given.offered, dict) or given.offered:
@@ -140,7 +158,7 @@ class NewPairs:
         self._handles.make_room()
         self._ids.make_room()
         for row in _rows(given, field):
-            reservation, qubit = _handles((row[0], row[2]), field)
+            reservation, qubit = _whole(row[0], field), _whole(row[2], field)
             serial, time_s = _serial(row[1], field), checked_time(row[3], f"time_s from {field}")
             if self._handles.add_all((qubit,)) & self._ids.add_all((reservation + serial,)):
                 into.append(ReservedPair(reservation, serial, qubit, time_s))
@@ -148,6 +166,70 @@ class NewPairs:
                 repeated = serial
         if repeated is not None:
             raise BadResult(f"{field} repeats a serial or a qubit's handle, at pair {repeated}")
+
+    def take_events(self, given: Any, into: list[Event]) -> None:
+        field, repeated = "reported()", None
+        self._handles.make_room()
+        self._ids.make_room()
+        if not isinstance(given, Iterable):
+            raise BadResult(f"{field} gives {given!r:.60}, which is no list of events")
+        for event in map(_checked_event, given):
+            if not isinstance(event, Born) or (
+                self._handles.add_all((event.qubit,))
+                & self._ids.add_all(((event.rule << 62) + event.serial,))
+            ):
+                into.append(event)
+            else:
+                repeated = event.serial
+        if repeated is not None:
+            raise BadResult(f"{field} repeats a serial or a qubit's handle, at pair {repeated}")
+
+
+def _checked_event(event: object) -> Event:
+    if isinstance(event, Born):
+        return Born(
+            _whole(event.rule, "Born.rule"),
+            _serial(event.serial, "Born.serial"),
+            _whole(event.qubit, "Born.qubit"),
+            checked_time(event.time_s, "Born.time_s"),
+            _ACTIONS[_one_of(event.action, _ACTIONS, "Born.action")],
+            _BASES[_one_of(event.basis, _BASES, "Born.basis")],
+            _one_of(event.outcome, _BITS, "Born.outcome"),
+        )
+    if isinstance(event, Swapped):
+        return Swapped(
+            _whole(event.left, "Swapped.left"),
+            _whole(event.right, "Swapped.right"),
+            _one_of(event.correction, _CORRECTIONS, "Swapped.correction"),
+            checked_time(event.time_s, "Swapped.time_s"),
+        )
+    if isinstance(event, CutOff):
+        return CutOff(_whole(event.qubit, "CutOff.qubit"))
+    if not isinstance(event, Attempted):
+        raise BadResult(f"reported() gives {event!r:.60}, which is no event")
+    pairs = _whole(event.pairs, "Attempted.pairs")
+    seconds = checked_time(event.seconds, "Attempted.seconds")
+    if pairs < 0 or seconds < 0 or not isinstance(event.link, str):
+        raise BadResult(f"{event!r:.80} needs a link, and figures of 0 or more")
+    return Attempted(event.link, pairs, seconds)
+
+
+def _one_of(given: Any, allowed: Collection[int], field: str) -> int:
+    try:
+        if given in allowed:
+            return int(given)
+    except _WRONG_TYPE:
+        pass
+    raise BadResult(f"{field} is {given!r:.40}; it must be one of {sorted(map(int, allowed))}")
+
+
+def _whole(given: Any, field: str) -> int:
+    try:
+        if -_MOST_HANDLE <= given < _MOST_HANDLE:
+            return index(given)
+    except _WRONG_TYPE:
+        pass
+    raise BadResult(f"{field} has {given!r:.40}, which is no whole number of 64 bits")
 
 
 def _rows(given: Any, field: str) -> Iterable[tuple[Any, Any, Any, Any]]:

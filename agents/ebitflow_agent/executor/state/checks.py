@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import pairwise
 
 from ebitflow_agent.drivers._gates import ROTATIONS
 from ebitflow_api.messages.schedule import (
@@ -18,7 +19,9 @@ from ebitflow_api.messages.schedule import (
 )
 
 
-def check(node: str, schedule: Schedule, *, can_reserve: bool) -> None:
+def check(node: str, schedule: Schedule, *, can_reserve: bool, can_run_rules: bool) -> None:
+    if schedule.rules_on_device and not can_run_rules:
+        raise ScheduleError("this node's driver cannot run rules")
     if not can_reserve and any(flow.waiting for flow in schedule.flows):
         raise ScheduleError("this node's driver cannot reserve qubits")
     if not (0 < schedule.tick_s <= 10 and 0 < schedule.t_cut_s < math.inf):
@@ -32,6 +35,9 @@ def check(node: str, schedule: Schedule, *, can_reserve: bool) -> None:
     for step in schedule.steps:
         if fault := _step_fault(node, step, flows):
             raise ScheduleError(f"step {step.id}: {fault}")
+    taken = [key for step in schedule.steps for key in {*step.inputs}]
+    if len(taken) > len({*taken}):
+        raise ScheduleError("two steps take the pairs of one flow")
     for terms in schedule.terms:
         if fault := _terms_fault(node, terms):
             raise ScheduleError(f"request {terms.request}: {fault}")
@@ -104,6 +110,13 @@ def _run_fault(node: str, step: Step, inputs: list[Flow], outputs: list[Flow]) -
         return "it needs two ends, and flows that wait at this node"
     if (len(inputs), len(outputs)) != ((1, 1) if node in step.ends else (2, 0)):
         return "a repeater needs two inputs, and an end one input and one output"
+    if route := step.route:
+        if len({*route}) < max(3, len(route)) or (route[0], route[-1]) != step.ends:
+            return "its route must join its ends through repeaters, each once"
+        if not all({*flow.ends} in map(set, pairwise(route)) for flow in inputs):
+            return "its inputs must lie along its route"
+    if any(flow.use != "run" for flow in inputs):
+        return "its inputs must be for a run"
     return "its inputs must differ" if len({*step.inputs}) < len(inputs) else None
 
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from ebitflow_agent.drivers import Basis, Gate
-from ebitflow_agent.executor.state.outcomes import Track
+from ebitflow_agent.executor.state.outcomes import Stretch
 from ebitflow_api.messages.schedule import Flow, Step
 
 _TWIRLS = ("XYZ", "ZXY", "YZX")
@@ -24,12 +24,9 @@ _BURST_S = 1.0
 _CATCH_UP_S = 0.25
 """A flow that had no credit gets priority for this much of the share that it missed."""
 _UNBOUNDED = 1 << 60
-_GOLDEN = 0x9E3779B97F4A7C15
 
-
-def drawn_from(pair: int) -> float:
-    """A number in [0, 1) on which both ends agree. Ids in a row spread evenly."""
-    return (pair * _GOLDEN & 0xFFFF_FFFF_FFFF_FFFF) / 2**64
+Purpose = tuple[str, str, float]
+"""Of an outcome from birth: its request, and the `measure` and `bias` that chose its basis."""
 
 
 @cache
@@ -42,18 +39,28 @@ def _gates(twirl: bool, rotation: str, is_first_end: bool) -> list[list[Gate]]:
 class StoredQubit:
     """A qubit in memory, and the pair that it belongs to for now."""
 
-    __slots__ = ("born_us", "due_s", "flow", "pair", "qubit", "since_s", "track", "twirl", "wear")
+    __slots__ = (
+        "born_us",
+        "due_s",
+        "exposure",
+        "flow",
+        "pair",
+        "qubit",
+        "since_s",
+        "track",
+        "twirl",
+    )
 
     flow: "LiveFlow"
     twirl: int
     # These are set only where qubits are reserved.
     due_s: float
     """When it is given up."""
-    wear: float
+    exposure: float
+    """The sum of its qubits' waits until `since_s`, each divided by its node's T2."""
     since_s: float
-    """The pair had that wear at this time."""
-    track: Track | None
-    """News of the far side of a run, which came before this qubit was swapped."""
+    track: Stretch | None
+    """In a run that relays: news of its far side, which came before this qubit was swapped."""
 
     def __init__(
         self, pair: int, qubit: int, born_us: int, flow: "LiveFlow", twirl: int = 0
@@ -64,8 +71,8 @@ class StoredQubit:
         self.flow = flow
         self.twirl = twirl
 
-    def wear_at(self, now_s: float) -> float:
-        return self.wear + self.flow.wear_hz * (now_s - self.since_s)
+    def exposure_at(self, now_s: float) -> float:
+        return self.exposure + self.flow.dephasing_hz * (now_s - self.since_s)
 
 
 @dataclass(slots=True)
@@ -76,8 +83,7 @@ class Reading:
     is_probe: bool
     qubit: int
     born_us: int
-    purpose: tuple[str, str, float] | None = None
-    """If it was taken at birth: the request, and the `measure` and `bias` that chose its basis."""
+    purpose: Purpose | None = None
     outcome: int = 0
     is_lost: bool = False
     correction: int = 0
@@ -106,6 +112,11 @@ class LiveFlow:
         """In order of arrival."""
         self.step: LiveStep | None = None
         """Where qubits are reserved: the running step that takes its pairs here."""
+        self.is_swapped_by_rule = False
+        self.run_end = ""
+        """At a repeater of a run with a route: the run's end on this flow's side."""
+        self.repeaters: tuple[str, ...] = ()
+        """At an end of a run with a route: the others' order from here, without the far end."""
         self.measured_for: LiveFlow | None = None
         """The delivery for which this end measures its qubits as soon as they enter."""
         self.probe_share = 0.0
@@ -114,7 +125,7 @@ class LiveFlow:
         self.credits = _UNBOUNDED * self.is_reserved
         self.tokens = 0.0 if self.is_last and not self.is_reserved else math.inf
         self.due_s = 0.0
-        self.cutoff_s = self.own_wear_hz = self.wear_hz = 0.0
+        self.cutoff_s = self.own_dephasing_hz = self.dephasing_hz = 0.0
         self.share, self.is_newest_first = 1.0, False
         self._allowance = 1.0
         self.spec = spec
@@ -130,25 +141,12 @@ class LiveFlow:
         if waiting := spec.waiting:
             own = not self.is_first_end
             self.cutoff_s, self.share = waiting.cutoff_s[own], waiting.share
-            self.own_wear_hz, self.wear_hz = waiting.wear_hz[own], sum(waiting.wear_hz)
+            self.own_dephasing_hz, self.dephasing_hz = waiting.wear_hz[own], sum(waiting.wear_hz)
             self.is_newest_first = waiting.newest_first[own]
 
     @property
     def is_retired(self) -> bool:
         return self.retired_s is not None
-
-    def take_newest(self) -> StoredQubit:
-        """Pairs with a track go first, since they reach an end of their run and hold its qubit.
-
-        Otherwise each repeater would prefer another pair, and the pieces would be left to decay.
-        """
-        queue = self.queue
-        if len(queue) > 1:
-            for held in reversed(queue):
-                if held.track is not None:
-                    queue.remove(held)
-                    return held
-        return queue.pop()
 
     def set_probes(self, share: float) -> None:
         """Probes come on top of its rate where there are pairs to spare, unless all are probes."""

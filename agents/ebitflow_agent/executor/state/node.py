@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 
-from ebitflow_agent.drivers import Batch, Gate
+from ebitflow_agent.drivers import Batch, Enqueue, Gate
 from ebitflow_agent.executor.state.flows import UNSORTED, LiveFlow, LiveStep, Reading, StoredQubit
 from ebitflow_agent.executor.state.outcomes import Outcomes
 from ebitflow_agent.executor.state.program import Program
@@ -42,8 +42,11 @@ class Node:
         self.measured: dict[int, Reading] = {}
         """By the qubit that they had: the ends of runs that did not wait for their swaps."""
         self.measure_early: Callable[[StoredQubit, LiveFlow], Reading]
+        self.await_run: Callable[[StoredQubit], None]
+        self.queued: dict[int, StoredQubit] = {}
+        """By qubit: those that wait in the rules' queues, as far as the agent knows."""
         self.ready: list[LiveStep] = []
-        """Steps on reserved qubits that have got a new input."""
+        """Purifications on reserved qubits that have got a new input."""
         self.lent: dict[int, LiveFlow] = {}
         """By pair: the flows whose credits are out."""
         # A random start among 2^61 keeps ids apart between nodes and across restarts.
@@ -71,28 +74,66 @@ class Node:
             if flow.has_gates:
                 for gate in flow.gates[held.twirl]:
                     gates.append((held.qubit, gate))
-            if flow.is_last:
+            if flow.is_reserved:
+                if flow.is_swapped_by_rule:
+                    self.batch.enqueue.append(Enqueue(held.qubit, flow.id, held.born_us * 1e-6))
+                    self.note_queued(held)
+                elif flow.measured_for is None:
+                    self.place_reserved(held)
+                else:
+                    self.place_reserved(held, self.measure_early(held, flow.measured_for))
+            elif flow.is_last:
                 self.finished.append(held)
                 if flow.spec.taker == self.name:
                     self.return_credits([held.pair], flow)
-                continue
-            if by_pair.setdefault(held.pair, held) is not held:
+            elif by_pair.setdefault(held.pair, held) is not held:
                 self.batch.releases.append(held.qubit)
-                continue
-            if flow.is_queued_here:
-                flow.queue.append(held)
-            if flow.is_reserved:
-                held.track = None
-                if flow.measured_for is None:
-                    self.wait(held, flow.cutoff_s)
-                else:
-                    self.measured[held.qubit] = self.measure_early(held, flow.measured_for)
-                    held.due_s = self.now_s + flow.spec.max_age_s + _OUTCOME_KEPT_S
-                    heapq.heappush(self.cutoffs, (held.due_s, held.pair))
-                if flow.is_queued_here and flow.step is not None:
-                    self.ready.append(flow.step)
-            if parked and held.pair in parked:
-                self.qubits.resume(held.pair)
+            else:
+                if flow.is_queued_here:
+                    flow.queue.append(held)
+                if parked and held.pair in parked:
+                    self.qubits.resume(held.pair)
+
+    def note_queued(self, held: StoredQubit) -> None:
+        """The rules have this qubit now, and see to its cut-off."""
+        held.track, held.due_s = None, math.inf
+        if self.held.setdefault(held.pair, held) is not held:
+            self.batch.releases.append(held.qubit)
+            return
+        self.queued[held.qubit] = held
+        if held.pair in self.qubits.parked:
+            self.qubits.resume(held.pair)
+
+    def take_queued(self, qubit: int) -> StoredQubit | None:
+        """The rules have freed a qubit. Return it, unless the agent had given it up already."""
+        if (held := self.queued.pop(qubit, None)) is not None:
+            del self.held[held.pair]
+        return held
+
+    def place_reserved(self, held: StoredQubit, reading: Reading | None = None) -> None:
+        """Keep a qubit that is the agent's, or with `reading` what is left of it."""
+        flow = held.flow
+        if not flow.is_last and self.held.setdefault(held.pair, held) is not held:
+            self.batch.releases.append(held.qubit)
+            return
+        if reading is not None:
+            self.measured[held.qubit] = reading
+        if flow.is_last:
+            self.finished.append(held)
+            return
+        if reading is None:
+            self.wait(held, flow.cutoff_s)
+        else:
+            held.due_s = self.now_s + flow.spec.max_age_s + _OUTCOME_KEPT_S
+            heapq.heappush(self.cutoffs, (held.due_s, held.pair))
+        if flow.is_queued_here:
+            flow.queue.append(held)
+            if flow.step is not None:
+                self.ready.append(flow.step)
+        if held.pair in self.qubits.parked:
+            self.qubits.resume(held.pair)
+        if flow.repeaters and held.flow is flow:
+            self.await_run(held)
 
     def wait(self, held: StoredQubit, cutoff_s: float) -> None:
         """Keep a reserved qubit for this long, and never until it dies."""
@@ -121,7 +162,9 @@ class Node:
         if not self.measured or self.measured.pop(held.qubit, None) is None:
             self.batch.releases.append(held.qubit)
         flow = held.flow
-        if flow.is_queued_here:
+        if flow.is_swapped_by_rule:
+            self.queued.pop(held.qubit, None)
+        elif flow.is_queued_here:
             if held in flow.queue:
                 flow.queue.remove(held)
         elif flow.next_leader is not None or flow is UNSORTED:
@@ -192,8 +235,8 @@ class Node:
 
     def take_inputs(self, step: LiveStep, count: int) -> list[tuple[StoredQubit, StoredQubit]]:
         first, second = step.inputs
-        pop_first = first.take_newest if first.is_newest_first else first.queue.popleft
-        pop_second = second.take_newest if second.is_newest_first else second.queue.popleft
+        pop_first = first.queue.pop if first.is_newest_first else first.queue.popleft
+        pop_second = second.queue.pop if second.is_newest_first else second.queue.popleft
         by_pair, taken, ones, others = self.held, [], [], []
         for _ in range(count):
             one, other = pop_first(), pop_second()

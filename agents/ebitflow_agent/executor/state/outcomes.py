@@ -12,7 +12,8 @@ from ebitflow_api.messages.schedule import MAX_COUNT, is_promise
 from ebitflow_api.v1 import peer_pb2 as pb
 
 Made = tuple[int, int, int, int, int, int]
-Track = tuple[int, int, int, int, int]
+Stretch = tuple[int, int, int, int, int]
+"""Pairs that swaps have joined: one swap, or as a track all from the sender to a run's end."""
 Purify = tuple[int, int, int, int, int, int, int]
 Entry = tuple[int, bool, float, float]
 """A pair and whether it is refused. A verdict that accepts it adds its fidelity and bits."""
@@ -84,11 +85,12 @@ class Outcomes:
     probes: list[tuple[int, int]] = field(default_factory=list)
     drops: list[int] = field(default_factory=list)
     credits: list[int] = field(default_factory=list)
-    tracks: list[Track] = field(default_factory=list)
+    tracks: list[Stretch] = field(default_factory=list)
     checks: list[tuple[int, int, int]] = field(default_factory=list)
     statements: list[AgreementMessage] = field(default_factory=list)
     sent_s: float | None = None
     has_reset: bool = False
+    swaps: list[Stretch] = field(default_factory=list)
 
     def later_by(self, skew_s: float) -> Self:
         """With its times as a clock would read them that is this far ahead of the sender's."""
@@ -98,6 +100,7 @@ class Outcomes:
             made=[(*row[:3], row[3] + us, *row[4:]) for row in self.made],
             purify=[(*row[:4], row[4] + us, *row[5:]) for row in self.purify],
             tracks=[(*row[:2], row[2] + us, *row[3:]) for row in self.tracks],
+            swaps=[(*row[:2], row[2] + us, *row[3:]) for row in self.swaps],
             sent_s=None if self.sent_s is None else self.sent_s + skew_s,
         )
 
@@ -114,6 +117,7 @@ class Outcomes:
             statements=[statement.to_proto() for statement in self.statements],
             sent_s=self.sent_s,
             has_reset=self.has_reset,
+            swaps=flatten(self.swaps),
         )
 
     @classmethod
@@ -121,21 +125,22 @@ class Outcomes:
         """Raises ValueError on a short row, or on a figure that cannot be."""
         made, purify = unflatten(message.made, 6), unflatten(message.purify, 7)
         tracks, checks = unflatten(message.tracks, 5), unflatten(message.checks, 3)
-        probes = unflatten(message.probes, 2)
+        probes, swaps = unflatten(message.probes, 2), unflatten(message.swaps, 5)
+        stretches = tracks + swaps
         if not (
             all(0 <= row[4] < 3 and 0 <= row[5] < 4 for row in made)
             and all(0 <= row[5] < 3 and 0 <= row[6] < 2 for row in purify)
-            and all(0 <= row[3] < 4 for row in tracks)
+            and all(0 <= row[3] < 4 for row in stretches)
             and all(0 <= row[1] < 2 for row in probes)
         ):
             raise ValueError("unknown twirl, correction or outcome")
         if not (
-            all(abs(row[3]) <= MOST_UNITS for row in made)
-            and all(abs(row[4]) <= MOST_UNITS for row in purify)
-            and all(abs(row[2]) <= MOST_UNITS and abs(row[4]) <= MOST_UNITS for row in tracks)
+            all(row[1] >= 0 and abs(row[3]) <= MOST_UNITS for row in made)
+            and all(row[2] >= 0 and abs(row[4]) <= MOST_UNITS for row in purify)
+            and all(abs(row[2]) <= MOST_UNITS and abs(row[4]) <= MOST_UNITS for row in stretches)
             and abs(message.sent_s) < 1e12
         ):
-            raise ValueError("a time or a wear is out of range")
+            raise ValueError("an id, a time or a wear is out of range")
         return cls(
             made,
             purify,
@@ -148,4 +153,5 @@ class Outcomes:
             [AgreementMessage.from_proto(statement) for statement in message.statements],
             message.sent_s if message.HasField("sent_s") else None,
             message.has_reset,
+            swaps,
         )

@@ -5,6 +5,10 @@ from ebitflow_agent.executor.state.flows import LiveFlow, LiveStep
 from ebitflow_api.messages.schedule import Schedule, ScheduleError
 
 
+def _measures_at_birth(flow: LiveFlow) -> bool:
+    return flow.is_delivered and flow.spec.waiting is not None and flow.spec.waiting.measure_early
+
+
 class Program:
     """A node accepts pairs for a schedule once it holds it, and makes them once it is committed.
 
@@ -13,12 +17,14 @@ class Program:
 
     def __init__(self, node: str) -> None:
         self._node = node
-        self.can_reserve = True
+        self.can_reserve = self.can_run_rules = True
         self.running = Schedule(epoch=0, tick_s=0.2, t_cut_s=1.0)
         self._prepared: Schedule | None = None
         self.flows: dict[int, LiveFlow] = {}
         self.generators: dict[str, LiveStep] = {}
         self.reserving: list[LiveStep] = []
+        self.repeating: list[LiveStep] = []
+        """The runs in which it swaps."""
         self.is_periodic = True
         """Whether it has flows with credits, or nothing to wait for."""
         # These three are of flows with credits.
@@ -44,7 +50,7 @@ class Program:
             return
         if schedule.epoch <= self.epoch:
             raise ScheduleError(f"epoch {schedule.epoch} is not after {self.epoch}")
-        check(self._node, schedule, can_reserve=self.can_reserve)
+        check(self._node, schedule, can_reserve=self.can_reserve, can_run_rules=self.can_run_rules)
         self._prepared, self.has_changed = schedule, True
         for spec in schedule.flows:
             if spec.id not in self.flows:
@@ -70,12 +76,27 @@ class Program:
         self.is_periodic = not self.reserving or not all(f.waiting for f in self.running.flows)
         self.joins = [step for step in steps if step.inputs and not step.inputs[0].is_reserved]
         self.paced = [f for step in steps for f in step.outputs if f.is_last and not f.is_reserved]
+        self.repeating = [step for step in steps if step.spec.op == "run" and not step.outputs]
         for step in steps:
-            for flow in step.inputs:
-                if flow.is_reserved:
-                    flow.step, flow.is_queued_here = step, len(step.inputs) == 2
-                    if len(step.inputs) == 1 and (waiting := step.outputs[0].spec.waiting):
-                        flow.measured_for = step.outputs[0] if waiting.measure_early else None
+            if step.spec.op == "run":
+                self._place_in_run(step)
+            elif step.spec.op == "reserve" and _measures_at_birth(step.outputs[0]):
+                step.outputs[0].measured_for = step.outputs[0]
+            else:
+                for flow in step.inputs:
+                    flow.step = step
+
+    def _place_in_run(self, step: LiveStep) -> None:
+        route = step.spec.route
+        for flow in step.inputs:
+            flow.step, flow.is_swapped_by_rule = step, not step.outputs
+            is_backward = route and route.index(flow.other_end) < route.index(self._node)
+            ahead = route[::-1] if is_backward else route
+            if step.outputs:
+                flow.repeaters = ahead[1:-1]
+                flow.measured_for = step.outputs[0] if _measures_at_birth(step.outputs[0]) else None
+            else:
+                flow.run_end = ahead[-1] if ahead else ""
 
     def retire(self, now_s: float) -> None:
         """Mark the flows that no schedule has, and forget them once their pairs must be dead."""

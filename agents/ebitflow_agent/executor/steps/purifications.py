@@ -42,7 +42,10 @@ class Purifications:
         now_s, gates = self._node.now_s, self._node.batch.gates
         for held in (kept, spent):
             gates += [(held.qubit, gate) for gate in held.flow.late_gates]
-        kept.wear, kept.since_s = (kept.wear_at(now_s) + spent.wear_at(now_s)) / 2, now_s
+        kept.exposure, kept.since_s = (
+            (kept.exposure_at(now_s) + spent.exposure_at(now_s)) / 2,
+            now_s,
+        )
 
     def take_requests(self, leader: str, rows: Iterable[Purify]) -> None:
         node, by_pair = self._node, self._node.held
