@@ -79,10 +79,10 @@ def test_qubits_whose_heralds_were_lost_are_freed():
     virtual = planned("two qubits").network()
     virtual.run(1)
     repeater = virtual.executors["C"]
-    repeater.take_heralds = lambda pairs: True
+    repeater.device.take_heralds = lambda pairs: True
     virtual.run(0.2)
-    del repeater.take_heralds
-    assert not repeater.take_heralds(OSError("cable"))
+    del repeater.device.take_heralds
+    assert not repeater.device.take_heralds(OSError("cable"))
     virtual.set_clock("C", 0.0)
     start = virtual.run(0.1)
     planned("two qubits").assert_met(virtual.run(5).since(start, REQUEST), 5, share=0.75)

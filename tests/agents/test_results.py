@@ -191,4 +191,4 @@ async def test_an_agent_outlives_a_broken_driver_and_logs_the_cause_once(method,
                 rounds.answered.clear()
                 await rounds.answered.wait()
     assert [(line["event"], line["cause"]) for line in lines] == [("a device call failed", cause)]
-    assert executor.health.fault(executor._host_s) == cause
+    assert executor.health.fault(executor._state.host_s) == cause

@@ -3,24 +3,18 @@
 import math
 import random
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from typing import Any
 
 from ebitflow_agent.drivers import (
     Batch,
-    Event,
-    Herald,
-    ReservedPair,
     Result,
     RuleRunner,
 )
+from ebitflow_agent.executor.calls import DeviceCalls
 from ebitflow_agent.executor.delivery.accounts import Accounts, Delivery
 from ebitflow_agent.executor.delivery.endpoint import Endpoint
-from ebitflow_agent.executor.device.clocks import STEP_S, DeviceClock, PeerClocks
-from ebitflow_agent.executor.device.health import Health
-from ebitflow_agent.executor.device.results import BadResult, NewPairs, checked_result
+from ebitflow_agent.executor.device.clocks import DeviceClock, PeerClocks
 from ebitflow_agent.executor.probes.gauge import Gauge
 from ebitflow_agent.executor.rules.events import EventReader
 from ebitflow_agent.executor.rules.writer import RuleWriter
@@ -52,8 +46,8 @@ class Executor:
         batch = executor.begin(device_s, host_s)
         output = executor.finish(None if batch is None else result_or_exception(batch))
 
-    The next round is due at `due_s()`, or as soon as `receive`, `take_heralds` or `take_events` brings news, but
-    not within `health.pause_s`.
+    The next round is due at `due_s()`, or as soon as `receive` or `device` takes news, but not
+    within `health.pause_s`.
 
     Every step ends the ids of its inputs and gives its output a new one. So a message can act at
     most once, and only on the pair that its sender meant.
@@ -65,9 +59,7 @@ class Executor:
         self._state = state = Node(node, rng)
         self.program = state.program
         self.gauge = Gauge()
-        self.health = Health()
         self.clock, self._peer_clocks = DeviceClock(), PeerClocks()
-        self._new_pairs = NewPairs()
         self._links = Links(state, self.gauge)
         self._runs = Runs(state)
         self._swaps = Swaps(state)
@@ -75,19 +67,12 @@ class Executor:
         self.accounts = Accounts(state)
         secret = secret or random.SystemRandom()
         self._endpoint = Endpoint(state, self.gauge, self.accounts, secret)
-        self._writer = RuleWriter(state, self._endpoint.measurement_for)
-        self._reader = EventReader(state, self.gauge, self._writer, self._runs.take_own_swap)
-        self._runner = RuleRunner(secret.random)
-        """It has no rules while the device runs them."""
-        self._are_rules_on_device = False
-        self._must_give_rules = False
+        writer = RuleWriter(state, self._endpoint.measurement_for)
+        reader = EventReader(state, self.gauge, writer, self._runs.take_own_swap)
+        self.device = DeviceCalls(state, writer, reader, RuleRunner(secret.random))
+        self.health = self.device.health
         self._inbox: deque[tuple[str, Outcomes]] = deque(maxlen=_MAX_UNREAD)
-        self._heralded: list[ReservedPair] = []
-        self._reported: list[Event] = []
         self._swept_id, self._sweep_s, self._epoch = state.last_id, 0.0, 0
-        self._host_s = 0.0
-        # The device may hold qubits of an earlier agent, and the peers their other halves.
-        self._must_reset = self._must_tell_of_reset = True
 
     def receive(self, peer: str, outcomes: Outcomes, device_s: float) -> bool:
         """Keep a peer's message for the next round, and return whether that is due now."""
@@ -96,29 +81,6 @@ class Executor:
             outcomes = outcomes.later_by(skew_s) if skew_s else outcomes
         self._inbox.append((peer, outcomes))
         return bool(self.program.reserving)
-
-    def take_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
-        """Keep what `heralded()` returned or raised for the next round. Return if it was good."""
-        return self._take_news(answer, self._new_pairs.take_reserved, self._heralded)
-
-    def take_events(self, answer: Sequence[Event] | Exception) -> bool:
-        """Likewise for `reported()`."""
-        return self._take_news(answer, self._new_pairs.take_events, self._reported)
-
-    def _take_news(
-        self, answer: object, check: Callable[[object, list[Any]], None], into: list[Any]
-    ) -> bool:
-        if not isinstance(answer, Exception):
-            try:
-                check(answer, into)
-                return True
-            except BadResult as error:
-                answer = error
-        self.health.note_failure(answer, self._host_s)
-        # Qubits whose news was lost would block their reservations until t_cut.
-        if self.program.reserving:
-            self._must_reset = self._must_tell_of_reset = True
-        return False
 
     def device_health(self, host_s: float) -> DeviceHealth:
         """For one heartbeat."""
@@ -131,8 +93,8 @@ class Executor:
 
     def begin(self, device_s: float, host_s: float, *, must_call: bool = False) -> Batch | None:
         """Read the news, start every step that can run, and return the operations, if any."""
-        state, program, runner, batch = self._state, self.program, self._runner, self._state.batch
-        last_s, state.now_s, self._host_s = state.steady_s, device_s, host_s
+        state, program, device = self._state, self.program, self.device
+        last_s, state.now_s, state.host_s = state.steady_s, device_s, host_s
         if step_s := self.clock.step_s(device_s, host_s):
             self._survive_clock_step(step_s)
         state.steady_s = device_s - self.clock.stepped_s
@@ -141,21 +103,10 @@ class Executor:
             self.accounts.follow_schedules()
             if program.running.epoch != self._epoch:
                 self._follow_schedule()
-            self._must_give_rules |= self._writer.rewrite()
+            device.follow_schedules()
         if state.steady_s >= self._sweep_s:
             self._sweep()
-        if self._must_reset:
-            self._reset()
-        elif device_s < self._reader.valid_from_s - STEP_S:
-            # The reset's answer had a wrong time, or the clock has stepped back since.
-            self._reader.valid_from_s = device_s
-        if self._reported:
-            self._reader.read(self._reported)
-            self._reported.clear()
-        if self._heralded:
-            runner.take_pairs(self._heralded, batch, device_s)
-            self._heralded.clear()
-            self._reader.read(runner.take_events())
+        device.read_news()
         while self._inbox:
             self._read(*self._inbox.popleft())
         if state.cutoffs and state.cutoffs[0][0] <= device_s:
@@ -169,12 +120,8 @@ class Executor:
             self._run_credited(max(0.0, state.steady_s - last_s) if last_s else 0.0)
         if self._purifications.leading:
             self._purifications.complete_batch()
-        if self._must_give_rules:
-            batch.rules, self._must_give_rules = self._writer.rules, False
-        if not self._are_rules_on_device and program.can_reserve:
-            runner.start(batch, device_s)
-            self._reader.read(runner.take_events())
-        return batch if must_call or program.is_periodic or self._has_operations() else None
+        device.add_rules()
+        return state.batch if must_call or program.is_periodic or self._has_operations() else None
 
     def finish(self, answer: Result | Exception | None) -> Output:
         """Take what the device returned or raised, or None if `begin` gave no batch."""
@@ -199,7 +146,7 @@ class Executor:
             return -math.inf
         due_s = min(
             state.next_cutoff_s(),
-            self._runner.due_s,
+            self.device.runner.due_s,
             # Rounding must not bring the round just too soon.
             self.accounts.due_s + self.clock.stepped_s + 1e-6 * bool(self.clock.stepped_s),
         )
@@ -225,73 +172,23 @@ class Executor:
             or batch.enqueue
             or batch.reset
             or batch.repeat_heralds
-            or self._must_give_rules
-            or self._must_reset
+            or self.device.must_give_rules
+            or self.device.must_reset
             or self._endpoint.taken
             or state.finished
             or state.ready
         )
 
     def _take_answer(self, answer: Result | Exception) -> None:
-        state = self._state
-        batch, state.batch = state.batch, Batch()
-        heralds: list[Herald] = []
-        try:
-            if isinstance(answer, Exception):
-                self._take_failure(batch, answer)
-            else:
-                if isinstance(answer, Result):
-                    repeats = batch.repeat_heralds
-                    self._new_pairs.take_heralds(answer.heralds, heralds, may_repeat=repeats)
-                self._take_result(batch, checked_result(batch, answer))
-        except BadResult as error:
-            self._take_failure(batch, error)
-        for herald in heralds:
-            self._links.take_herald(herald)
-
-    def _take_result(self, batch: Batch, result: Result) -> None:
-        if not self._are_rules_on_device:
-            self._runner.finish(result)
-        elif result.rules_version != self._writer.rules.version:
-            # Nobody knows what has become of the qubits in its queues.
-            self._must_reset = self._must_tell_of_reset = True
-            raise BadResult("Result.rules_version shows that the device refused or lost its rules")
-        self.health.failures_in_a_row, self.clock.is_set = 0, True
-        self._end_operations(result)
-        if batch.reset:
-            self._reader.valid_from_s = result.time_s
-            self._tell_of_reset()
-        if self.program.is_periodic:
-            self._links.measure(result)
-
-    def _take_failure(self, batch: Batch, error: Exception) -> None:
-        """The call may or may not have run, so no qubit that it names is in a known state."""
-        state = self._state
-        self.health.note_failure(error, self._host_s)
-        self.health.failures_in_a_row += 1
-        touched = [
-            *chain.from_iterable(batch.swaps + batch.purifications),
-            *(qubit for qubit, _ in (*batch.gates, *batch.measurements)),
-            *(handover.qubit for handover in batch.handovers),
-            *(entry.qubit for entry in batch.enqueue),
-            *batch.releases,
-        ]
-        result = Result(
-            state.now_s,
-            swaps=[0] * len(batch.swaps),
-            purifications=[0] * len(batch.purifications),
-            measurements=[0] * len(batch.measurements),
-            lost=touched,
-        )
-        self._runner.finish(None)
-        self._end_operations(result)
-        state.batch.repeat_heralds = True
-        self._must_reset |= batch.reset
-        self._must_give_rules |= self._are_rules_on_device
-        self._links.skip_measurement()
-
-    def _end_operations(self, result: Result) -> None:
         state, purifications, endpoint = self._state, self._purifications, self._endpoint
+        batch, state.batch = state.batch, Batch()
+        result = self.device.result_of(batch, answer)
+        if self.health.failures_in_a_row:
+            self._links.skip_measurement()
+        else:
+            self.clock.is_set = True
+            if self.program.is_periodic:
+                self._links.measure(result)
         if result.lost or state.lost:
             state.write_off(result.lost)
         # The call itself may have been held up until its qubits were dead.
@@ -303,24 +200,9 @@ class Executor:
             self._swaps.finish(iter(result.swaps))
         if purifications.answering or purifications.leading:
             purifications.finish(iter(result.purifications))
-        self._reader.read(self._runner.take_events())
-
-    def _reset(self) -> None:
-        self._state.discard_all()
-        self._state.batch.reset, self._must_reset = True, False
-        self._reader.valid_from_s = math.inf
-        self._must_give_rules = self._writer.rules.version != 0
-        if self._are_rules_on_device:
-            # The agent may have run them until now.
-            self._runner.start(Batch(reset=True), self._state.now_s)
-            self._runner.finish(None)
-
-    def _tell_of_reset(self) -> None:
-        peers = self.program.running.peers
-        if self._must_tell_of_reset and peers and not self._must_reset:
-            self._must_tell_of_reset = False
-            for peer in peers:
-                self._state.outbox[peer].has_reset = True
+        self.device.read_own_events()
+        for herald in result.heralds:
+            self._links.take_herald(herald)
 
     def _survive_clock_step(self, step_s: float) -> None:
         """The ages of qubits cannot be known any more, and neither can the peers' lags."""
@@ -375,11 +257,8 @@ class Executor:
         self._epoch = program.running.epoch
         self._sweep_s = min(self._sweep_s, state.steady_s + program.running.t_cut_s)
         self._retire()
-        self._tell_of_reset()
         self._links.follow_schedule()
         state.discard_where(lambda held: held.flow.is_reserved and held.flow.is_retired)
-        if program.running.rules_on_device != self._are_rules_on_device:
-            self._are_rules_on_device, self._must_reset = program.running.rules_on_device, True
 
     def _retire(self) -> None:
         state = self._state

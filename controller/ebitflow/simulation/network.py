@@ -48,7 +48,7 @@ class _Agent:
 
 
 _Event = tuple[float, int, _Agent, News | tuple[str, Outcomes] | None]
-"""What reaches an agent at some time: its device's news, a message, or nothing but a call to look."""
+"""What reaches an agent at some time: its device's news, a message, or a call to look."""
 
 
 class VirtualNetwork:
@@ -144,9 +144,9 @@ class VirtualNetwork:
                 elif not (agent.is_called and own_s == agent.busy_s):
                     continue
             elif isinstance(news, ReservedPair):
-                agent.executor.take_heralds((news,))
+                agent.executor.device.take_heralds((news,))
             elif isinstance(news, list):
-                agent.executor.take_events(news)
+                agent.executor.device.take_events(news)
             elif not agent.executor.receive(*news, own_s + agent.clock_offset_s):
                 continue
             if own_s >= agent.busy_s:
@@ -169,7 +169,7 @@ class VirtualNetwork:
                 continue
             at_once.append(event)
         if at_once:
-            agent.executor.take_events(at_once)
+            agent.executor.device.take_events(at_once)
         if is_urgent:
             self._call_when_free(agent, now_s)
 

@@ -33,6 +33,7 @@ class Node:
         """Device time, which can step."""
         self.steady_s = 0.0
         """Device time without its steps, for timers."""
+        self.host_s = 0.0
         self.lost: set[int] = set()
         """The qubits that the last device call lost."""
         self.dead_before_us = -math.inf
