@@ -28,7 +28,7 @@ class Meanings:
         for flow in schedule.flows:
             self._same(flow.id, conduct(flow))
         for step in schedule.steps:
-            self._same(step.id, (step.op, step.link, step.ends))
+            self._same(step.id, (step.op, step.link, step.ends, step.route))
             # In batches the maker names each pair's flow. On reserved qubits each node works it
             # out alone, from the step, which gives a share to the link's probe.
             outputs = [key for key in step.outputs if flows[key].use != "probe"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ebitflow.planner.bottlenecks import describe
+from ebitflow.planner.bottlenecks import SUGGESTED_RULE_S, describe
 from ebitflow.planner.model.steps import UNROTATED, SizedStep, Step
 from ebitflow.planner.result import Plan
 from ebitflow.simulation.run import Simulation
@@ -23,11 +23,14 @@ def plan_text(plan: Plan) -> str:
         lines.append(f"  Why: {plan.reason}.")
     else:
         lines.append(f"  {figure(plan.rate_hz)} pairs/s at mean fidelity {fidelity(plan.fidelity)}")
-    lines += [
-        f"  Limited by {describe(limit)}: {limit.factor:g} times better gains "
-        f"{figure(limit.gain)} {'bit' if plan.unit == 'bits' else 'pairs'}/s"
-        for limit in plan.bottlenecks
-    ]
+    if plan.measure:
+        lines.append(f"  For ends that measure in the basis: {plan.measure}")
+    for limit in plan.bottlenecks:
+        relief = f"{limit.factor:g} times better"
+        if limit.kind == "no rules":
+            relief = f"a rule_s of {SUGGESTED_RULE_S * 1e6:g} µs"
+        gain = f"{figure(limit.gain)} {'bit' if plan.unit == 'bits' else 'pairs'}/s"
+        lines.append(f"  Limited by {describe(limit)}: {relief} gains {gain}")
     lines.append(f"  Physical limit: {figure(plan.limit_bps)} bit/s")
     if plan.upper_bound_bps is not None:
         lines.append(

@@ -23,6 +23,12 @@ _TimeLimit = Annotated[
     float | None, Option(metavar="SECONDS", help="Stop the search with its best plan so far.")
 ]
 _MinFidelity = Annotated[float, Option(help="Use no protocol below this fidelity.")]
+_Measure = Annotated[
+    str | None,
+    Option(
+        metavar="X|Y|Z|random", help="For ends that measure their qubits, and do not keep them."
+    ),
+]
 
 
 @app.command()
@@ -45,6 +51,7 @@ def plan(
         bool, Option("--pairs", help="Plan for the most pairs at --min-fidelity, and not bits.")
     ] = False,
     min_fidelity: _MinFidelity = 0.0,
+    measure: _Measure = None,
     bound: Annotated[
         bool, Option("--bound", help="Prove an upper bound for a Werner plan.")
     ] = False,
@@ -81,6 +88,7 @@ def plan(
             bound=bound,
             unit="pairs" if pairs else "bits",
             min_fidelity=min_fidelity,
+            measure=measure,
         )
     )
     if bound and result.upper_bound_bps is None:
@@ -107,6 +115,7 @@ def simulate(
         str, Option(help="What to plan for: bits, or pairs at --min-fidelity.")
     ] = "bits",
     min_fidelity: _MinFidelity = 0.0,
+    measure: _Measure = None,
     strategy: _Strategy = "optimal",
     state_model: options.StateModel = None,
     profile: options.Profile = None,
@@ -150,6 +159,7 @@ def simulate(
             time_limit_s=time_limit,
             unit=unit,
             min_fidelity=min_fidelity,
+            measure=measure,
             stop=work.stop,
             progress=lambda done: work.show("Simulating", done),
         )

@@ -200,6 +200,8 @@ def stream_pairs(
 def _troubles(node: "NodeStatus") -> Iterator[str]:
     if node.excess_noise:
         yield f"is noisy: probes put its p2 at {node.p2:g}, not {node.p2 + node.excess_noise:g}"
+    if node.lacks_rules:
+        yield "has a rule_s, but its agent or driver cannot run rules: plans do without"
     if node.device_fault:
         yield f"has a failing device: {node.device_fault}"
     for count, what in (

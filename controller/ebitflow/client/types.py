@@ -75,6 +75,7 @@ class NodeStatus:
     failed_calls: int | None
     clock_steps: int | None
     clock_skew_s: float | None
+    lacks_rules: bool
 
 
 @dataclass(frozen=True)

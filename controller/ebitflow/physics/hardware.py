@@ -54,7 +54,7 @@ class Timing:
     """T_w, the time over which the paper gathers pairs."""
     signal_s_per_km: float = 5e-6
     tick_s: float | None = None
-    """The least time in which a node reacts, or None for what our agents achieve."""
+    """The least time in which an agent reacts, or None for what our agents achieve."""
 
     @property
     def reaction_s(self) -> float:

@@ -16,6 +16,7 @@ from ebitflow.planner.search.paths import by_length, shortest_paths
 from ebitflow.planner.sharing.allocation import best_mix
 from ebitflow.topology.model import Topology, with_rates
 
+SUGGESTED_RULE_S = 1e-5
 _EFFORT = 0.04
 _NOISE = 0.02
 """Quick plans differ by about this much for no reason."""
@@ -64,6 +65,20 @@ def _reliefs(
     yield [(Bottleneck("coherence", (), factor, 0.0), _with_hardware(topology, degrees, longer))]
     timing = replace(topology.timing, tick_s=topology.timing.reaction_s / factor)
     yield [(Bottleneck("reaction time", (), factor, 0.0), replace(topology, timing=timing))]
+    if ruled := [name for name in degrees if topology.runs_rules(name)]:
+        quicker = _with_hardware(topology, ruled, lambda h: {"rule_s": (h.rule_s or 0) / factor})
+        yield [(Bottleneck("rule time", tuple(ruled), factor, 0.0), quicker)]
+
+
+def _new_rules(topology: Topology, links: list[str]) -> list[_Relief]:
+    """For the nodes that run none, unless their agents are as quick."""
+    nodes = dict.fromkeys(end for key in links for end in topology.links[key].ends)
+    names = [name for name in nodes if not topology.runs_rules(name)]
+    factor = topology.timing.reaction_s / SUGGESTED_RULE_S
+    if not names or factor < 2:
+        return []
+    ruled = _with_hardware(topology, names, lambda h: {"rule_s": SUGGESTED_RULE_S})
+    return [(Bottleneck("no rules", tuple(names), factor, 0.0), ruled)]
 
 
 def describe(bottleneck: Bottleneck) -> str:
@@ -72,14 +87,19 @@ def describe(bottleneck: Bottleneck) -> str:
         "links": f"the rate of the links {where}",
         "qubits": f"the memory qubits at {where}",
         "coherence": "the coherence of the memories",
-        "reaction time": "the reaction time of the nodes",
+        "reaction time": "the reaction time of the agents",
+        "rule time": f"the reaction time of the rules at {where}",
+        "no rules": f"the lack of rules on the devices at {where}",
     }[bottleneck.kind]
 
 
 def find_bottlenecks(
     topology: Topology, goal: Goal, search: Search, pool: Pool, mix: Mix
 ) -> tuple[Bottleneck, ...]:
-    """The largest gain first. Without a plan, those whose least relief would give one."""
+    """The largest gain first. Without a plan, those whose least relief would give one.
+
+    New rules come last, since they are no relief by the same factor as the others.
+    """
     quick, protocols = replace(search, effort=_EFFORT), [column.step for column in pool.columns]
     is_ideal = (
         bool(mix) and not pool.is_sized and not any(isinstance(r, Memory) for r in loads(mix))
@@ -107,15 +127,20 @@ def find_bottlenecks(
     # Like is compared with like: a quick plan with a quick plan.
     base = worth(topology) if pool.is_sized else total(mix)
     least, scale = base * (_NOISE if pool.is_sized else 1e-3), total(mix) / base if base else 1.0
+
+    def first_that_gains(ways: list[_Relief]) -> list[Bottleneck]:
+        for bottleneck, relieved in ways:
+            if not search.should_stop() and (gain := worth(relieved) - base) > least:
+                return [replace(bottleneck, gain=gain * scale)]
+        return []
+
     found: list[Bottleneck] = []
     for factor in _FACTORS_FOR_NOTHING[: 1 if mix else None]:
         for ways in _reliefs(topology, links, factor, is_ideal):
-            for bottleneck, relieved in ways:
-                if search.should_stop():
-                    return ()
-                if (gain := worth(relieved) - base) > least:
-                    found.append(replace(bottleneck, gain=gain * scale))
-                    break
+            found += first_that_gains(ways)
         if found:
             break
-    return tuple(sorted(found, key=lambda bottleneck: -bottleneck.gain))
+    found.sort(key=lambda bottleneck: -bottleneck.gain)
+    if pool.is_sized or not mix:
+        found += first_that_gains(_new_rules(topology, links))
+    return () if search.should_stop() else tuple(found)

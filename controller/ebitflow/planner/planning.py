@@ -24,6 +24,7 @@ from ebitflow.planner.strategies import BASELINES, find_protocols, make_search, 
 from ebitflow.reading import fields
 from ebitflow.topology.model import Topology, with_rates
 from ebitflow_api.errors import InputError
+from ebitflow_api.messages.schedule import MEASURES
 
 _NUDGE = 1e-3
 
@@ -45,6 +46,7 @@ def plan(
     bound: bool = False,
     unit: str = "bits",
     min_fidelity: float = 0.0,
+    measure: str | None = None,
 ) -> Plan:
     """Find the mix of protocols that yields the most private bits per second.
 
@@ -54,6 +56,7 @@ def plan(
     `fidelity_floor` is for the baselines "rate-dp" and "rate-lp"; the third is "ec-lp".
     `bound` asks for a proven upper bound, which only Werner plans have.
     `unit` and `min_fidelity` are a request's: "pairs" asks for the most pairs at that fidelity.
+    So is `measure`: "X", "Y", "Z" or "random" plans for ends that measure their qubits at once.
     """
     search = make_search(
         strategy,
@@ -67,7 +70,8 @@ def plan(
     )
     if stop is not None:
         search = replace(search, should_stop=stop.is_set)
-    goal, search = make_goal(topology, source, destination, unit, min_fidelity), search.started()
+    measure, search = read_measure(measure), search.started()
+    goal = make_goal(topology, source, destination, unit, min_fidelity, measure)
     result, _ = make_plan(topology, goal, search, with_bottlenecks=True)
     is_sized = any(isinstance(protocol.step, SizedStep) for protocol in result.protocols)
     if bound and search.state_model == "werner" and goal.unit == "bits" and not is_sized:
@@ -75,15 +79,26 @@ def plan(
             topology, goal, result.protocols, search.paths, search.should_stop
         )
         result = replace(result, upper_bound_bps=bound_bps, bound_paths=covered)
-    return result
+    return replace(result, measure=measure)
+
+
+def read_measure(measure: str | None) -> str | None:
+    """As in a request, nothing means that the pairs are kept."""
+    return None if measure in (None, "") else fields.choice(measure, "measure", MEASURES)
 
 
 def make_goal(
-    topology: Topology, source: str, destination: str, unit: str, min_fidelity: float
+    topology: Topology,
+    source: str,
+    destination: str,
+    unit: str,
+    min_fidelity: float,
+    measure: str | None = None,
 ) -> Goal:
     units: tuple[Unit, ...] = ("bits", "pairs")
     floor = fields.number(min_fidelity, "min_fidelity", fields.FRACTION)
-    goal = Goal(*topology.end_nodes(source, destination), fields.choice(unit, "unit", units), floor)
+    ends = topology.end_nodes(source, destination)
+    goal = Goal(*ends, fields.choice(unit, "unit", units), floor, measure is not None)
     if goal.unit == "pairs" and floor <= 0.5:
         raise InputError("a plan for pairs needs a min_fidelity above 0.5, such as 0.9")
     return goal

@@ -46,7 +46,8 @@ class LinkLoad:
 class Bottleneck:
     """Something that holds a plan back."""
 
-    kind: Literal["links", "qubits", "coherence", "reaction time"]
+    kind: Literal["links", "qubits", "coherence", "reaction time", "rule time", "no rules"]
+    """The "reaction time" is the agents', and the "rule time" that of devices that run rules."""
     where: tuple[str, ...]
     """The ids of links or the names of nodes, or nothing if it is the whole network's."""
     factor: float
@@ -84,7 +85,9 @@ class Plan:
     """What it has the most of: private "bits", or "pairs" at or above `min_fidelity`."""
     min_fidelity: float = 0.0
     bottlenecks: tuple[Bottleneck, ...] = ()
-    """The largest gain first."""
+    """The largest gain first, and after those any rules that nodes could be given."""
+    measure: str | None = None
+    """The basis in which the ends measure, or None if they keep their qubits."""
 
     @property
     def rate_hz(self) -> float:
@@ -151,6 +154,7 @@ def _as_json(plan: Plan) -> str:
         "reason": plan.reason,
         "unit": plan.unit,
         "min_fidelity": plan.min_fidelity,
+        "measure": plan.measure,
         "bottlenecks": [asdict(bottleneck) for bottleneck in plan.bottlenecks],
         "timing": {"outer_s": plan.outer_s, "inner_s": plan.inner_s},
         "steps": [entry(step) for step in plan.steps],

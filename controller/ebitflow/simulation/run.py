@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.resources import Mix
-from ebitflow.planner.planning import make_goal, make_plan
+from ebitflow.planner.planning import make_goal, make_plan, read_measure
 from ebitflow.planner.result import Plan
 from ebitflow.planner.schedules.flows import hold_limit_s
 from ebitflow.planner.schedules.wiring import Wiring
@@ -174,6 +174,7 @@ def simulate(
     time_limit_s: float | None = None,
     unit: str = "bits",
     min_fidelity: float = 0.0,
+    measure: str | None = None,
     stop: threading.Event | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:
@@ -200,10 +201,8 @@ def simulate(
         effort=effort,
         time_limit_s=time_limit_s,
     )
-    goal, stop = (
-        make_goal(topology, source, destination, unit, min_fidelity),
-        stop or threading.Event(),
-    )
+    measure, stop = read_measure(measure), stop or threading.Event()
+    goal = make_goal(topology, source, destination, unit, min_fidelity, measure)
     # A backend that is missing should not keep the user waiting for a plan first.
     physical_layer(topology, backend, seed)
     plan, mix = make_plan(topology, goal, replace(search, should_stop=stop.is_set))
@@ -230,5 +229,5 @@ def simulate(
         delivered_pairs=got.pairs,
         raw_pairs=raw_pairs,
         seconds=elapsed_s,
-        plan=plan,
+        plan=replace(plan, measure=measure),
     )

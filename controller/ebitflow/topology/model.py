@@ -1,10 +1,10 @@
 """A network of nodes and links, checked and with every figure worked out."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ebitflow.physics.hardware import Hardware, Timing
 from ebitflow.physics.profiles import Profile
@@ -62,6 +62,17 @@ class Link:
         return replace(self, rate_hz=rate_hz, rate_per_qubit_hz=each_hz)
 
 
+class MissingFeatures(NamedTuple):
+    """The nodes whose agent or driver lacks each feature. Offline, every node has them all."""
+
+    reservations: frozenset[str] = frozenset()
+    """These work only in periodic batches."""
+    direct: frozenset[str] = frozenset()
+    """These pass outcomes from node to node, and measure a single link's pairs late."""
+    rules: frozenset[str] = frozenset()
+    """These state a `rule_s` that their device cannot keep to."""
+
+
 @dataclass(frozen=True)
 class Topology:
     """Make one with `load_topology`."""
@@ -74,8 +85,7 @@ class Topology:
     profile: Profile = field(default_factory=Profile)
     warnings: tuple[str, ...] = ()
     """What was renamed, left out or ignored while reading."""
-    batched_nodes: frozenset[str] = frozenset()
-    """Those whose agent or driver cannot reserve qubits, and so works only in periodic batches."""
+    missing_features: MissingFeatures = field(default_factory=MissingFeatures)
     sequence_config: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
     """If it came from a SeQUeNCe config: that config, for SeQUeNCe to build its own hardware."""
 
@@ -102,6 +112,25 @@ class Topology:
                 found[link.a].append((link.b, link))
                 found[link.b].append((link.a, link))
         return found
+
+    @property
+    def batched_nodes(self) -> frozenset[str]:
+        return self.missing_features.reservations
+
+    def runs_rules(self, node: str) -> bool:
+        """Rules that are no faster than the agent are left unused."""
+        return self.rule_reaction_s(node) < self.timing.reaction_s
+
+    def rule_reaction_s(self, node: str) -> float:
+        """How soon after its birth a qubit can be queued for a swap, or be measured."""
+        rule_s = self.nodes[node].hardware.rule_s
+        if rule_s is None or node in self.missing_features.rules or node in self.batched_nodes:
+            return self.timing.reaction_s
+        return min(rule_s, self.timing.reaction_s)
+
+    def are_direct(self, nodes: Iterable[str]) -> bool:
+        """Whether all can send outcomes straight to a run's ends, and measure a link at birth."""
+        return self.missing_features.direct.isdisjoint(nodes)
 
     def delay_s(self, link: Link) -> float:
         """Of a classical message along a link."""

@@ -463,6 +463,7 @@ class NodeStatus(_message.Message):
     FAILED_CALLS_FIELD_NUMBER: _builtins.int
     CLOCK_STEPS_FIELD_NUMBER: _builtins.int
     CLOCK_SKEW_S_FIELD_NUMBER: _builtins.int
+    LACKS_RULES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     state: _builtins.str
     """"up", "down" (no agent), "suspended" (it refused or ignored a schedule) or "drained" """
@@ -481,6 +482,8 @@ class NodeStatus(_message.Message):
     """How far its device's clock is ahead of the one that most nodes share. It is 0 if that is under
     half a second, and absent if the node has not lately exchanged messages with a peer.
     """
+    lacks_rules: _builtins.bool
+    """The topology states its rule_s, but its agent or driver cannot run rules, so plans do without."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """of its agent, as in Hello"""
@@ -498,10 +501,11 @@ class NodeStatus(_message.Message):
         failed_calls: _builtins.int | None = ...,
         clock_steps: _builtins.int | None = ...,
         clock_skew_s: _builtins.float | None = ...,
+        lacks_rules: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s", "_clock_steps", b"_clock_steps", "_failed_calls", b"_failed_calls", "clock_skew_s", b"clock_skew_s", "clock_steps", b"clock_steps", "failed_calls", b"failed_calls"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s", "_clock_steps", b"_clock_steps", "_failed_calls", b"_failed_calls", "address", b"address", "clock_skew_s", b"clock_skew_s", "clock_steps", b"clock_steps", "device_fault", b"device_fault", "excess_noise", b"excess_noise", "failed_calls", b"failed_calls", "features", b"features", "name", b"name", "p2", b"p2", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s", "_clock_steps", b"_clock_steps", "_failed_calls", b"_failed_calls", "address", b"address", "clock_skew_s", b"clock_skew_s", "clock_steps", b"clock_steps", "device_fault", b"device_fault", "excess_noise", b"excess_noise", "failed_calls", b"failed_calls", "features", b"features", "lacks_rules", b"lacks_rules", "name", b"name", "p2", b"p2", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__clock_skew_s: _TypeAlias = _typing.Literal["clock_skew_s"]  # noqa: Y015
     _WhichOneofArgType__clock_skew_s: _TypeAlias = _typing.Literal["_clock_skew_s", b"_clock_skew_s"]  # noqa: Y015

@@ -19,13 +19,14 @@ from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.store import Store
 from ebitflow.planner.model.goal import Search
 from ebitflow_agent.executor.state.program import Program
-from ebitflow_api.messages.schedule import RESERVATIONS, TERMS, Schedule
+from ebitflow_api.messages.schedule import DIRECT, RESERVATIONS, RULES, TERMS, Schedule
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import LinkReport, Report
 from networks import random_document
 from schedule_ids import Meanings
 
-KINDS = ((), (TERMS,), *[(TERMS, RESERVATIONS)] * 4)
+_TODAYS = (TERMS, RESERVATIONS, DIRECT)
+KINDS = ((), (TERMS,), (TERMS, RESERVATIONS), _TODAYS, *[(*_TODAYS, RULES)] * 2)
 
 
 class Simulation:
@@ -38,6 +39,7 @@ class Simulation:
         self.makes, self.kinds = random.Random(seed), kinds
         for node in document["nodes"] if qubits else ():
             node["hardware"]["memory_qubits"] = self.makes.choice(qubits)
+            node["hardware"]["rule_s"] = 1e-5
         self.topology = load_topology(document)
         self.model = "werner" if qubits and seed % 2 else "bell-diagonal"
         search = Search("code", self.model, paths=3, resolution=20, effort=0.01 if qubits else 1)

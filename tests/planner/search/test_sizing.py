@@ -18,6 +18,7 @@ from ebitflow.planner.search.sizing.shapes import Shape, run_of
 from ebitflow.planner.search.sizing.simulator import ShapeSimulator
 from ebitflow.planner.search.sizing.tuning import first_choice
 from ebitflow.planner.strategies import find_protocols, make_search
+from ebitflow.topology.model import MissingFeatures
 from networks import document, network
 from running import EXAMPLES
 from virtual import Planned
@@ -143,7 +144,9 @@ def test_only_flows_pass_a_node_that_cannot_reserve():
     search = make_search(effort=0.05)
 
     def protocols(*batched):
-        evaluator = Evaluator(replace(ring, batched_nodes=frozenset(batched)), search.state_model)
+        evaluator = Evaluator(
+            replace(ring, missing_features=MissingFeatures(frozenset(batched))), search.state_model
+        )
         return evaluator.columns(find_protocols(evaluator, Goal("A", "C"), search).protocols)
 
     assert {link for column in protocols("B") for link in column.raw_pairs} == {"A-D", "D-C"}

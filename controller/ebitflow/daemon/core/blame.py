@@ -171,7 +171,7 @@ class Blame:
                 continue
             is_urgent = not case.is_guilty or case.gate.support < 3 * _ENOUGH_PROBES
             is_free = not any(link.id in used for link in links)
-            network = replace(view.topology, batched_nodes=view.batched_nodes)
+            network = replace(view.topology, missing_features=view.missing_features)
             share = 1.0 if is_urgent or is_free else view.probe_share
             case.trial = trials[name] = trial_of(network, name, links, share)
             case.gate.set_trial(view, case.trial)

@@ -105,15 +105,18 @@ class LinkEstimator:
         self,
         link: Link,
         ends: tuple[Hardware, Hardware],
-        age_s: float = 0.0,
+        ages_s: tuple[float, float] = (0.0, 0.0),
         probe_share: float = 0.02,
     ) -> None:
-        """`age_s` is how long a probe decays before it is measured."""
+        """`ages_s` is how long a probe decays at each end before it is measured."""
         self.link = self._given = link
         self.doubt = 0
         """How much harder it should be probed: 0, 1 or 2."""
         a, b = ends
-        fading = age_s * (2 * (a.dephasing_hz + b.dephasing_hz) + a.relaxation_hz + b.relaxation_hz)
+        fading = sum(
+            age_s * (2 * end.dephasing_hz + end.relaxation_hz)
+            for age_s, end in zip(ages_s, ends, strict=True)
+        )
         self._rate, self._probe_share = _Rate(link.rate_hz), probe_share
         self._errors = _Errors(link.state, sharpness(a.eta, b.eta) * math.exp(-fading / 3))
         self._suspicion = Suspicion(mismatch_rate(link.fidelity, self._errors.contrast))

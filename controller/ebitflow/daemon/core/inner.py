@@ -85,7 +85,7 @@ class Evaluations:
         if (
             old is not None
             and old.nodes is topology.nodes
-            and old.batched_nodes == topology.batched_nodes
+            and old.missing_features == topology.missing_features
         ):
             links = () if old is topology else topology.links.items()
             changed = {key for key, link in links if link.state != old.links[key].state}

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from ebitflow.daemon.core.estimator import LinkEstimator
 from ebitflow.planner.schedules.probes import probe_rate_hz
-from ebitflow.topology.model import MIN_RATE_HZ, Link, Topology
+from ebitflow.topology.model import MIN_RATE_HZ, Link, MissingFeatures, Topology
 from ebitflow_api.v1.telemetry import Report
 
 
@@ -30,8 +30,7 @@ class View:
     """Of the agents that take schedules."""
     drained: frozenset[Drain]
     probe_share: float
-    batched_nodes: frozenset[str] = frozenset()
-    """Those whose agent or driver cannot reserve qubits."""
+    missing_features: MissingFeatures = field(default_factory=MissingFeatures)
     suspended: frozenset[str] = frozenset()
     noisy: Mapping[str, float] = field(default_factory=dict)
     """The stated p2 of the nodes for which `topology` has a lower one, that was measured."""
@@ -40,7 +39,9 @@ class View:
 
     def has_the_agents_of(self, earlier: "View") -> bool:
         """Whether each agent that took schedules then is still there, and can do the same."""
-        changed = (self.batched_nodes ^ earlier.batched_nodes) | (self.too_old ^ earlier.too_old)
+        changed = self.too_old ^ earlier.too_old
+        for now, then in zip(self.missing_features, earlier.missing_features, strict=True):
+            changed |= now ^ then
         are_there = earlier.addresses.items() <= self.addresses.items()
         return are_there and changed.isdisjoint(earlier.addresses)
 
@@ -74,9 +75,9 @@ class UsableNetwork:
         if (
             base is None
             or view.topology is not self._given
-            or view.batched_nodes != base.batched_nodes
+            or view.missing_features != base.missing_features
         ):
-            base = self._base = replace(view.topology, batched_nodes=view.batched_nodes)
+            base = self._base = replace(view.topology, missing_features=view.missing_features)
             self._given, self._known, self._last = view.topology, {}, None
         probes_hz = {}
         for link_id in view.topology.links:
@@ -104,12 +105,14 @@ class Measurements:
         """The links that should be probed harder, and how much."""
 
     def set_topology(self, topology: Topology) -> None:
-        """Keep what was learnt of the links that are described as before."""
+        """Keep what was learnt of the links that are described and probed as before."""
         old, self._topology = self._topology, topology
         for link_id in list(self._estimators):
             link = old.links[link_id]
             if topology.links.get(link_id) != link or any(
-                topology.nodes[end].hardware != old.nodes[end].hardware for end in link.ends
+                topology.nodes[end].hardware != old.nodes[end].hardware
+                or topology.runs_rules(end) != old.runs_rules(end)
+                for end in link.ends
             ):
                 del self._estimators[link_id]
                 self.measured.pop(link_id, None)
@@ -131,10 +134,11 @@ class Measurements:
         changed = []
         for entry in report.links:
             if entry.link not in self._estimators:
-                a, b = (self._topology.nodes[end].hardware for end in links[entry.link].ends)
-                age_s = self._topology.timing.reaction_s
+                ends = links[entry.link].ends
+                a, b = (self._topology.nodes[end].hardware for end in ends)
+                a_s, b_s = map(self._topology.rule_reaction_s, ends)
                 self._estimators[entry.link] = LinkEstimator(
-                    links[entry.link], (a, b), age_s, self._probe_share
+                    links[entry.link], (a, b), (a_s, b_s), self._probe_share
                 )
             if (estimator := self._estimators[entry.link]).add(entry, used_links):
                 self.measured[entry.link] = estimator.link

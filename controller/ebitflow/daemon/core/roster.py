@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ebitflow_api.messages.schedule import RESERVATIONS, TERMS
+from ebitflow.topology.model import MissingFeatures, Topology
+from ebitflow_api.messages.schedule import DIRECT, RESERVATIONS, RULES, TERMS
 
 _MISSED_HEARTBEATS = 3
 _FIRST_SUSPENSION_S = 5.0
@@ -25,13 +26,13 @@ class Roster:
         self.attached: dict[str, Attachment] = {}
         self.suspended: dict[str, float] = {}
         """Until when."""
-        self.too_old: set[str] = set()
-        """The nodes whose last agent could not keep to terms."""
+        self._features: dict[str, tuple[str, ...]] = {}
+        """Of each node's last agent, which may be gone."""
         self._strikes: dict[str, int] = {}
 
     def attach(self, node: str, agent: Attachment) -> None:
         self.attached[node] = agent
-        (self.too_old.discard if TERMS in agent.features else self.too_old.add)(node)
+        self._features[node] = agent.features
 
     def hear(self, node: str, now_s: float) -> None:
         self.attached[node].heard_s = now_s
@@ -68,8 +69,25 @@ class Roster:
             del self.suspended[node]
         return nodes
 
-    def batched_nodes(self) -> frozenset[str]:
-        return frozenset(n for n, a in self.attached.items() if RESERVATIONS not in a.features)
+    def _lacking(self, feature: str) -> frozenset[str]:
+        return frozenset(node for node, own in self._features.items() if feature not in own)
+
+    @property
+    def too_old(self) -> frozenset[str]:
+        """The nodes whose last agent could not keep to terms."""
+        return self._lacking(TERMS)
+
+    def lacks_rules(self, topology: Topology, node: str) -> bool:
+        """Whether the topology states a `rule_s` that the node's last agent could not keep to."""
+        is_stated = node in topology.nodes and topology.nodes[node].hardware.rule_s is not None
+        return is_stated and node in self._features and RULES not in self._features[node]
+
+    def missing_features(self, topology: Topology) -> MissingFeatures:
+        return MissingFeatures(
+            self._lacking(RESERVATIONS).intersection(self.attached),
+            self._lacking(DIRECT),
+            frozenset(node for node in self._features if self.lacks_rules(topology, node)),
+        )
 
     def addresses(self) -> dict[str, str]:
         """Of the agents that take schedules."""

@@ -102,7 +102,7 @@ class Scheduler:
             or self._wired_on is None
             or not (
                 view.topology is self._wired_on.topology
-                and view.batched_nodes == self._wired_on.batched_nodes
+                and view.missing_features == self._wired_on.missing_features
                 and mixes == self._wired_mixes
             )
         ):

@@ -125,6 +125,7 @@ class Core:
 
     def attach(self, hello: pb.Hello) -> None:
         self.detach(hello.node, "it attached again")
+        lacked_rules = self.roster.lacks_rules(self.topology, hello.node)
         now_s, features = self.clock.monotonic_s(), tuple(hello.features)
         self.roster.attach(
             hello.node,
@@ -134,7 +135,19 @@ class Core:
             self._abandon()
             self.rollout.epoch = hello.epoch
         self.events.record(f"node {hello.node} attached")
+        self._warn_of_missing_rules(hello.node)
+        if self.roster.lacks_rules(self.topology, hello.node) != lacked_rules:
+            self._update_measurements()
         self._node_changed(hello.node)
+
+    def _warn_of_missing_rules(self, node: str) -> None:
+        if self.roster.lacks_rules(self.topology, node):
+            text = f"node {node} has a rule_s, but its agent or driver cannot run rules"
+            self.events.record(f"{text}: plans do without", warning=True)
+
+    def _update_measurements(self) -> None:
+        missing = self.roster.missing_features(self.topology)
+        self.measurements.set_topology(replace(self.topology, missing_features=missing))
 
     def detach(self, node: str, cause: str) -> None:
         if self.roster.attached.pop(node, None):
@@ -244,13 +257,15 @@ class Core:
         for node in self.roster.attached.keys() - topology.nodes.keys():
             self.detach(node, "it is no longer in the topology")
         self.topology = topology
-        self.measurements.set_topology(topology)
+        self._update_measurements()
         self.blame.set_topology(topology)
         for request in self.requests.open.values():
             self._note_readouts(request)
         self.events.record(
             f"topology reloaded: {len(topology.nodes)} nodes, {len(topology.links)} links"
         )
+        for node in self.roster.attached:
+            self._warn_of_missing_rules(node)
         self._changed(None)
 
     def check_deadlines(self) -> None:
@@ -292,10 +307,10 @@ class Core:
             self.roster.addresses(),
             self.drained,
             share,
-            self.roster.batched_nodes(),
+            self.roster.missing_features(self.topology),
             frozenset(self.roster.suspended),
             self.blame.noisy,
-            frozenset(self.roster.too_old),
+            self.roster.too_old,
         )
 
     def _is_rejoining(self) -> bool:

@@ -71,14 +71,15 @@ def trial_of(topology: Topology, node: str, links: Sequence[Link], share: float 
 
 def _reserved(topology: Topology, node: str, link: Link, rate_hz: float) -> SizedStep:
     """On one qubit. The neighbour measures its half at once, so only the node's half waits."""
-    hardware, reaction_s = topology.nodes[node].hardware, topology.timing.reaction_s
+    hardware, reaction_s = topology.nodes[node].hardware, topology.rule_reaction_s(node)
+    far_s = topology.rule_reaction_s(link.b if link.a == node else link.a)
     herald_hz = min(rate_hz, link.rate_per_qubit_hz or math.inf)
     cutoff_s = min(3 / herald_hz, _LONGEST_WAIT / (hardware.dephasing_hz or 1e-9))
     cutoff_s = max(2 * reaction_s, min(cutoff_s, hardware.t_cut_s / 2))
     # Of two pairs that meet, one has waited for the other, and for less than the cut-off.
     waited_s = 1 / herald_hz - cutoff_s / math.expm1(min(50.0, herald_hz * cutoff_s))
     own_s = waited_s / 2 + reaction_s + hardware.gate_s
-    waits_s = (own_s, reaction_s) if link.ends[0] == node else (reaction_s, own_s)
+    waits_s = (own_s, far_s) if link.ends[0] == node else (far_s, own_s)
     queueing = Queueing(
         wait_s=waits_s,
         cutoff_s=(cutoff_s, cutoff_s),

@@ -92,6 +92,7 @@ def network_status(core: Core, broker_connected: bool, dropped_telemetry: int) -
             state="drained" if ("node", name) in view.drained else state,
             address=agent.address if agent else "",
             features=agent.features if agent else (),
+            lacks_rules=name in view.missing_features.rules,
             p2=node.hardware.p2,
             excess_noise=view.noisy.get(name, node.hardware.p2) - node.hardware.p2,
             device_fault=device.fault if device else "",

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,16 +61,37 @@ def _bits(frequencies: Floats) -> Floats:
     return np.maximum(bits, 0)
 
 
+def _first_waits(topology: Topology, root: Step) -> Iterator[tuple[float, float]]:
+    """How long each new qubit is said to wait, and how soon its node can act on it.
+
+    Rules swap, and measure at birth. All else waits for the agent.
+    """
+    is_early = isinstance(root, SizedStep) and root.sizing and root.sizing.measures_early
+    seen, ahead = set(), [(root, frozenset(root.ends if is_early else ()))]
+    while ahead:
+        step, by_rule = entry = ahead.pop()
+        if entry in seen or not isinstance(step, SizedStep):
+            continue
+        seen.add(entry)
+        if step.link:
+            for end, wait_s in zip(step.ends, step.queueing.wait_s, strict=True):
+                is_quick = end in by_rule
+                yield (
+                    wait_s,
+                    topology.rule_reaction_s(end) if is_quick else topology.timing.reaction_s,
+                )
+        below = by_rule | {step.node} if step.op == "swap" else frozenset()
+        ahead += [(source, below.intersection(source.ends)) for source in step.inputs]
+
+
 def _reservation_checks(topology: Topology, roots: list[Step]) -> list[Check]:
     """Qubits and links must not be promised twice, and no pair is used before it is known."""
     qubits: Counter[str] = Counter()
     shares: defaultdict[str, float] = defaultdict(float)
-    shortest_s = math.inf
     for step in walk(roots):
         if step.link and isinstance(step, SizedStep):
             qubits.update(dict(zip(step.ends, step.queueing.qubits, strict=True)))
             shares[step.link] += step.queueing.share
-            shortest_s = min(shortest_s, *step.queueing.wait_s)
     limits = [
         (f"{node} qubits", float(most), count)
         for node, count in sorted(qubits.items())
@@ -79,9 +101,9 @@ def _reservation_checks(topology: Topology, roots: list[Step]) -> list[Check]:
     checks += [
         Check(f"{k} share", 1.0, used, 0.0, used, True) for k, used in sorted(shares.items())
     ]
-    if shares:
-        reaction_s = topology.timing.reaction_s
-        checks.append(Check("reaction time", 1.01 * shortest_s, reaction_s, 0.0, reaction_s, True))
+    if waits := [wait for root in roots for wait in _first_waits(topology, root)]:
+        wait_s, least_s = min(waits, key=lambda wait: 1.01 * wait[0] - wait[1])
+        checks.append(Check("reaction time", 1.01 * wait_s, least_s, 0.0, least_s, True))
     return checks
 
 

@@ -153,12 +153,21 @@ class Evaluator:
             return None
         if root.id not in self._columns:
             if isinstance(root, SizedStep):
-                if any(not self.topology.batched_nodes.isdisjoint(s.ends) for s in walk([root])):
+                if not self._has_features_for(root):
                     return None
                 self._columns[root.id] = self._sized_column(root)
             else:
                 self._columns[root.id] = self._column(root)
         return self._columns[root.id]
+
+    def _has_features_for(self, root: SizedStep) -> bool:
+        topology, sizing = self.topology, root.sizing
+        assert sizing is not None
+        return (
+            all(topology.batched_nodes.isdisjoint(step.ends) for step in walk([root]))
+            and all(map(topology.runs_rules, sizing.rule_nodes))
+            and topology.are_direct(sizing.direct_nodes)
+        )
 
     def delivered(self, root: Step) -> State:
         return self.waited(root, self.known(root).state)

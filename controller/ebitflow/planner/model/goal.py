@@ -26,7 +26,7 @@ class Goal:
     unit: Unit = "bits"
     min_fidelity: float = 0.0
     is_measured: bool = False
-    """The ends measure their qubits, which they may do before a run of swaps is complete."""
+    """The ends measure their qubits, which on a link or a run of swaps they do at birth."""
 
     def worth(self, column: Column) -> float:
         """What one of a protocol's pairs is worth on average."""

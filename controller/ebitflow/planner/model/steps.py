@@ -64,6 +64,10 @@ class Sizing(NamedTuple):
     settling_s: float
     """What it loses each time that it starts from empty memories."""
     measures_early: bool
+    rule_nodes: tuple[str, ...] = ()
+    """Its figures hold only while these run rules."""
+    direct_nodes: tuple[str, ...] = ()
+    """And while these have the feature DIRECT."""
 
 
 @dataclass(frozen=True, slots=True)

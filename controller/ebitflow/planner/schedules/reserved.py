@@ -37,6 +37,15 @@ def _stretches(run: Step) -> Iterator[tuple[Step, str]]:
             yield source, rotation
 
 
+def _route(topology: Topology, run: Step) -> tuple[str, ...]:
+    """A run's nodes from its first end, if all can tell the ends of their swaps directly."""
+    ahead, nodes = [source.ends for source, _ in _stretches(run)], [run.ends[0]]
+    while ahead:
+        ahead.remove(ends := next(ends for ends in ahead if nodes[-1] in ends))
+        nodes.append(ends[ends[0] == nodes[-1]])
+    return tuple(nodes) if topology.are_direct(nodes) else ()
+
+
 def _conduct(flow: api.Flow) -> tuple[object, ...]:
     """What a flow does to its pairs, without the figures that may change while they wait."""
     assert flow.waiting is not None
@@ -66,9 +75,13 @@ class Layout:
         flows = [self._flow(step, *takers.get(step.id, (None, NO_ROTATION))) for step in steps]
         # A node acts on a pair by the flows before and after it too, as when it measures early or
         # picks a reservation's output. So every id covers what the whole protocol does.
-        whole = content_id(root.id, *(str(_conduct(flow)) for flow in flows))
+        routes = {s.id: _route(self._evaluator.topology, s) for s in steps if s.op == "swap"}
+        whole = content_id(root.id, str(routes), *(str(_conduct(flow)) for flow in flows))
         return [
-            Part(flow._replace(id=flow_id_of(whole, step.id)), self._steps(whole, step))
+            Part(
+                flow._replace(id=flow_id_of(whole, step.id)),
+                self._steps(whole, step, routes.get(step.id, ())),
+            )
             for step, flow in zip(steps, flows, strict=True)
         ]
 
@@ -115,7 +128,9 @@ class Layout:
             ),
         )
 
-    def _steps(self, whole: str, step: SizedStep) -> list[tuple[str, api.Step]]:
+    def _steps(
+        self, whole: str, step: SizedStep, route: tuple[str, ...]
+    ) -> list[tuple[str, api.Step]]:
         key, output = content_id(whole, step.id, "step"), (flow_id_of(whole, step.id),)
         turn = self._share.column.turn
         assert turn is not None
@@ -139,7 +154,6 @@ class Layout:
             inputs = tuple(
                 flow_id_of(whole, source.id) for source in stretches if node in source.ends
             )
-            steps.append(
-                (node, api.Step(key, "run", inputs, output * (node in step.ends), ends=step.ends))
-            )
+            outputs = output * (node in step.ends)
+            steps.append((node, api.Step(key, "run", inputs, outputs, ends=step.ends, route=route)))
         return steps

@@ -72,6 +72,10 @@ class Wiring:
                     self._add(_with_probe_window(flow, share))
                     for node, part in placed:
                         self._led[node][part.id] = part
+                        if part.route:
+                            self._partners[node].update(
+                                part.route if node in part.ends else part.ends
+                            )
 
     def _add(self, flow: api.Flow) -> None:
         for node in (nodes := nodes_of(flow)):
@@ -108,6 +112,7 @@ class Wiring:
                 steps=tuple(sorted(led.values())),
                 flows=tuple(flows),
                 peers={other: addresses[other] for other in partners - {node}},
+                rules_on_device=topology.runs_rules(node),
             )
         return schedules
 

@@ -53,7 +53,7 @@ class _Controller:
         self._start(Saved(self.core.rollout.epoch, stored))
 
     def attach(self, node: str) -> None:
-        features = (api.TERMS, api.RESERVATIONS)
+        features = (api.TERMS, api.RESERVATIONS, api.DIRECT, api.RULES)
         hello = pb.Hello(node=node, peer_address=node, heartbeat_s=1, features=features)
         hello.session = self._session(node)
         self.core.attach(hello)

@@ -21,7 +21,7 @@ def _record(whole: str, real: str) -> np.dtype[Any]:
     return np.dtype([(n, np.int64) for n in whole.split()] + [(n, float) for n in real.split()])
 
 
-NODE = _record("", "gate_s swap_success max_age_s decay_hz busy_from_s busy_until_s")
+NODE = _record("", "gate_s swap_success decay_hz busy_from_s busy_until_s")
 STAGE = _record(
     "parent is_run is_purification first second leader ticket made stream",
     "delay_s success rate_hz each_hz pace_hz paced_s to_herald",
@@ -32,15 +32,19 @@ STAGE = _record(
 """
 SIDE = _record(
     "node partner is_queued is_newest_first is_early qubits limit taken queued waits",
-    "cutoff_s lent_qubits waited_s",
+    "reaction_s to_end_s max_age_s cutoff_s lent_qubits waited_s",
 )
-"""`partner` is the side whose pairs it is joined with, if they queue here."""
+"""`partner` is the side whose pairs it is joined with, if they queue here.
+
+`reaction_s` is from a link's herald until this side acts on it: a rule's time or the agent's. At a
+repeater, `to_end_s` is until the end of the run that lies beyond this side's pairs knows of a swap.
+"""
 _QUBIT = _record(
-    "id side status slot mate has_track joined request", "born_s since_s left_s due_s decay"
+    "id side status slot mate has_all_swaps joined request", "born_s since_s left_s due_s decay"
 )
 """`slot` is the link's side that its qubit is reserved for, and `mate` what it was joined with."""
 _EVENT = _record("kind subject detail", "time_s")
-_TOTALS = _record("events pairs delivered", "now_s reaction_s started_s")
+_TOTALS = _record("events pairs delivered", "now_s started_s")
 
 
 class Model(NamedTuple):
@@ -57,11 +61,8 @@ class Model(NamedTuple):
     """Of each delivered pair. The run ends when this is full."""
 
 
-def new_model(
-    nodes: Records, stages: Records, sides: Records, reaction_s: float, pairs: int
-) -> Model:
+def new_model(nodes: Records, stages: Records, sides: Records, pairs: int) -> Model:
     totals = np.zeros(1, _TOTALS)
-    totals["reaction_s"] = reaction_s
     queues = np.empty((len(sides), 2 + sides["qubits"].sum()), np.int64)
     # A small ring stays in the processor's cache. It must hold all that is made while one waits.
     busiest_hz = np.minimum(stages["rate_hz"], stages["each_hz"] * sides["qubits"][::2]).sum()

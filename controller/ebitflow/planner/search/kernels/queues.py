@@ -14,7 +14,7 @@ from ebitflow.planner.search.kernels.queue_state import Model, draw, light, pop_
 
 # As plain integers, each of these would have numba compile its own copy of whatever takes it.
 _WHOLE: Any = np.arange(-1, 9)
-_NONE, _HERALD, _FREE, _SEEN, _ENTER, _TRACK, _DROP, _CUT, _REQUEST, _VERDICT = _WHOLE
+_NONE, _HERALD, _FREE, _SEEN, _ENTER, _ALL_SWAPS, _DROP, _CUT, _REQUEST, _VERDICT = _WHOLE
 _UNKNOWN, _DOOMED, _HELD, _UNJUDGED, _SWAPPED, _GONE, _DELIVERED = range(7)
 
 
@@ -32,7 +32,7 @@ def _new_pair(m: Model, stage: int) -> int:
     for end in range(2):
         qubit = _qubit(m, left + end)
         qubit.id, qubit.side, qubit.status, qubit.decay = left + end, 2 * stage + end, _UNKNOWN, 0.0
-        qubit.has_track, qubit.joined, qubit.request = 0, -1, -1
+        qubit.has_all_swaps, qubit.joined, qubit.request = 0, -1, -1
     return int(left)
 
 
@@ -99,13 +99,7 @@ def _release(m: Model, key: int) -> None:
 def _take(m: Model, index: int) -> int:
     side, queue = m.sides[index], m.queues[index]
     side.queued -= 1
-    chosen = 0
-    if side.is_newest_first:
-        chosen = side.queued
-        for place in range(side.queued, -1, -1):
-            if _qubit(m, queue[place]).has_track:
-                chosen = place
-                break
+    chosen = side.queued if side.is_newest_first else 0
     key = queue[chosen]
     for place in range(chosen, side.queued):
         queue[place] = queue[place + 1]
@@ -117,7 +111,7 @@ def _wait(m: Model, key: int, from_s: float, cutoff_s: float) -> None:
     qubit = _qubit(m, key)
     qubit.due_s = from_s + cutoff_s
     if qubit.slot >= 0:
-        qubit.due_s = min(qubit.due_s, qubit.born_s + m.nodes[m.sides[qubit.side].node].max_age_s)
+        qubit.due_s = min(qubit.due_s, qubit.born_s + m.sides[qubit.side].max_age_s)
     push_event(m, max(qubit.due_s, from_s), _CUT, key, qubit.status)
 
 
@@ -148,6 +142,32 @@ def _start_gate(m: Model, key: int) -> float:
 
 
 @light
+def _end_beyond(m: Model, key: int) -> int:
+    """The qubit at the run's end that this one is entangled with, or -1 if a swap is missing."""
+    far = key ^ 1
+    while _qubit(m, far).id == far:
+        qubit = _qubit(m, far)
+        if not m.sides[qubit.side].is_queued:
+            return far
+        if qubit.status != _SWAPPED:
+            break
+        far = qubit.mate ^ 1
+    return -1
+
+
+@light
+def _tell_end(m: Model, end: int, other_end: int) -> None:
+    """Once a run's last swap is made. The news that comes last may be of an earlier one."""
+    known_s, near = m.totals[0].now_s, end ^ 1
+    while near != other_end:
+        qubit = _qubit(m, near)
+        side = m.sides[qubit.side]
+        known_s = max(known_s, qubit.left_s + m.nodes[side.node].gate_s + side.to_end_s)
+        near = qubit.mate ^ 1
+    push_event(m, known_s, _ALL_SWAPS, end, _NONE)
+
+
+@light
 def _swap(m: Model, one: int, other: int) -> None:
     now_s, gate_s = m.totals[0].now_s, _start_gate(m, one)
     success = m.nodes[m.sides[_qubit(m, one).side].node].swap_success
@@ -158,8 +178,10 @@ def _swap(m: Model, one: int, other: int) -> None:
         qubit.status, qubit.mate, qubit.left_s = _GONE if has_failed else _SWAPPED, far, now_s
         if has_failed:
             _tell_other_end(m, near, gate_s, _DROP, _NONE)
-        elif qubit.has_track or not m.sides[qubit.side ^ 1].is_queued:
-            _tell_other_end(m, far, gate_s, _TRACK, _NONE)
+    left, right = _end_beyond(m, one), _end_beyond(m, other)
+    if not has_failed and left >= 0 and right >= 0:
+        _tell_end(m, left, right)
+        _tell_end(m, right, left)
 
 
 @light
@@ -213,7 +235,9 @@ def _answer(m: Model, made: int) -> None:
 def _enter(m: Model, key: int) -> None:
     qubit, totals = _qubit(m, key), m.totals[0]
     side, stage = m.sides[qubit.side], m.stages[qubit.side >> 1]
-    if qubit.status == _DOOMED:
+    if qubit.status == _DOOMED or (
+        stage.parent < 0 and qubit.slot >= 0 and totals.now_s > qubit.born_s + side.max_age_s
+    ):
         _release(m, key)
         return
     if stage.parent < 0:
@@ -242,8 +266,8 @@ def _enter(m: Model, key: int) -> None:
         _rebalance(m, qubit.side)
     elif qubit.request >= 0:
         _answer(m, qubit.request)
-    elif qubit.has_track:
-        push_event(m, totals.now_s, _TRACK, key, _NONE)
+    elif qubit.has_all_swaps:
+        push_event(m, totals.now_s, _ALL_SWAPS, key, _NONE)
     if qubit.status == _HELD:
         _wait(m, key, totals.now_s, side.cutoff_s)
 
@@ -297,16 +321,16 @@ def _at_node(m: Model, kind: int, key: int, detail: int) -> None:
         elif qubit.status == _UNJUDGED:
             _release(m, key)
     elif qubit.status == _SWAPPED:
-        _tell_other_end(m, qubit.mate, 0.0, kind, _NONE)
+        _tell_other_end(m, qubit.mate, 0.0, _DROP, _NONE)
     elif kind == _DROP:
         if qubit.status == _UNKNOWN:
             qubit.status = _DOOMED
         elif qubit.status == _HELD or qubit.status == _UNJUDGED:
             _release(m, key)
-    elif qubit.status == _HELD and not m.sides[qubit.side].is_queued:
+    elif qubit.status == _HELD:
         _end_run(m, key)
     else:
-        qubit.has_track = 1
+        qubit.has_all_swaps = 1
 
 
 @light
@@ -316,7 +340,13 @@ def _herald(m: Model, stage: int) -> None:
         qubit = _qubit(m, left + end)
         qubit.slot, qubit.born_s, qubit.since_s = 2 * stage + end, totals.now_s, totals.now_s
         m.sides[qubit.slot].taken += 1
-    push_event(m, totals.now_s + totals.reaction_s, _SEEN, left, _NONE)
+    left_s, right_s = m.sides[2 * stage].reaction_s, m.sides[2 * stage + 1].reaction_s
+    # One event for both ends, where it will do, keeps the heap small.
+    if left_s == right_s:
+        push_event(m, totals.now_s + left_s, _SEEN, left, _NONE)
+    else:
+        push_event(m, totals.now_s + left_s, _ENTER, left, _NONE)
+        push_event(m, totals.now_s + right_s, _ENTER, left + 1, _NONE)
     _pace(m, stage, True)
 
 

@@ -96,16 +96,20 @@ class ShapeSimulator:
         self.stages: list[Stage] = []
         _stages(shape, self.stages)
         self.names = list(dict.fromkeys(end for s in self.stages for end in s.shape.ends))
-        self._is_early = goal.is_measured and shape.op == "run"
+        self._is_early = goal.is_measured and (
+            shape.op == "run" or (shape.op == "link" and topology.are_direct(shape.ends))
+        )
+        self._direct_nodes = set(shape.ends if self._is_early and shape.link else ())
         self._nodes = np.zeros(len(self.names), NODE)
         for row, name in zip(self._nodes, self.names, strict=True):
             hardware = topology.nodes[name].hardware
             row["gate_s"], row["swap_success"] = hardware.gate_s, hardware.swap_success
-            row["max_age_s"], row["decay_hz"] = max_age_s(topology, name), hardware.dephasing_hz
+            row["decay_hz"] = hardware.dephasing_hz
         self.table = np.zeros(len(self.stages), STAGE)
         self.sides = np.zeros(2 * len(self.stages), SIDE)
         for index in range(len(self.stages)):
             self._describe(index, delay_s)
+        self._rule_nodes = self._apply_rules()
         self._adapt(self._guess())
         self._share_links()
 
@@ -115,6 +119,10 @@ class ShapeSimulator:
         sides["node"][2 * index : 2 * index + 2] = [self.names.index(end) for end in ends]
         row["parent"], row["leader"] = stage.parent, ends[1] < ends[0]
         row["delay_s"] = delay_s(*ends) + self.topology.timing.reaction_s
+        sides["reaction_s"][2 * index : 2 * index + 2] = self.topology.timing.reaction_s
+        sides["max_age_s"][2 * index : 2 * index + 2] = min(
+            max_age_s(self.topology, e) for e in ends
+        )
         queued: list[tuple[int, int]] = []
         if stage.shape.op == "purify":
             row["is_purification"], row["first"], row["second"] = 1, parts[0], parts[-1]
@@ -122,13 +130,44 @@ class ShapeSimulator:
         elif parts:
             row["is_run"] = 1
             queued = [(2 * left + 1, 2 * right) for left, right in pairwise(parts)]
-            if self._is_early and stage.parent < 0:
-                sides["is_early"][[2 * parts[0], 2 * parts[-1] + 1]] = 1
+            self._time_outcomes(stage, delay_s)
+        if self._is_early and stage.parent < 0:
+            outer = parts or [index]
+            sides["is_early"][[2 * outer[0], 2 * outer[-1] + 1]] = 1
         for one, other in queued:
             nodes = sides["node"][[one, one ^ 1, other, other ^ 1]]
             sides["is_newest_first"][[one, other]] = self._nodes["decay_hz"][nodes].any()
             sides["is_queued"][[one, other]] = 1
             sides["partner"][[one, other]] = other, one
+
+    def _time_outcomes(self, run: Stage, delay_s: Callable[[str, str], float]) -> None:
+        """They go straight to the ends, or else from each agent to the next."""
+        parts, (left, right) = run.parts, run.shape.ends
+        nodes = [left, *(part.ends[1] for part in run.shape.parts)]
+        hops_s, reaction_s = self.table["delay_s"][parts], self.topology.timing.reaction_s
+        if is_direct := self.topology.are_direct(nodes):
+            self._direct_nodes.update(nodes)
+        for place, node in enumerate(nodes[1:-1], 1):
+            self.sides["to_end_s"][[2 * parts[place - 1] + 1, 2 * parts[place]]] = (
+                (delay_s(node, left) + reaction_s, delay_s(node, right) + reaction_s)
+                if is_direct
+                else (hops_s[:place].sum(), hops_s[place:].sum())
+            )
+
+    def _apply_rules(self) -> tuple[str, ...]:
+        """Rules take a new qubit into a swap's queue, or measure it. Returns where they do."""
+        nodes = set()
+        for index, side in enumerate(self.sides):
+            stage, node = self.stages[index >> 1], self.names[side["node"]]
+            is_swapped = side["is_queued"] and self.stages[stage.parent].shape.op == "run"
+            if (
+                stage.shape.link
+                and (is_swapped or side["is_early"])
+                and self.topology.runs_rules(node)
+            ):
+                side["reaction_s"] = self.topology.rule_reaction_s(node)
+                nodes.add(node)
+        return tuple(sorted(nodes))
 
     def _guess(self) -> _Measured:
         zeros = np.zeros(len(self.sides))
@@ -157,7 +196,7 @@ class ShapeSimulator:
 
     def _all_cutoffs_s(self, chosen_s: Floats) -> Floats:
         """A side that waits for news gives up once it can no longer come."""
-        cutoffs_s: Floats = np.minimum(chosen_s, self._nodes["max_age_s"].max())
+        cutoffs_s: Floats = np.minimum(chosen_s, self.sides["max_age_s"].max())
         table = self.table
         slack_s = (
             _LATE_REACTIONS * self.topology.timing.reaction_s + 4 * self._nodes["gate_s"].max()
@@ -187,9 +226,7 @@ class ShapeSimulator:
         )
         self.sides["cutoff_s"] = cutoffs_s = self._all_cutoffs_s(choice.cutoffs_s)
         self.table["success"] = [stage.success for stage in self.stages]
-        model = new_model(
-            self._nodes, self.table, self.sides, self.topology.timing.reaction_s, deliveries
-        )
+        model = new_model(self._nodes, self.table, self.sides, deliveries)
         seconds = run_model(model, seed, most_pairs)
         delivered, work = int(model.totals["delivered"][0]), int(model.totals["pairs"][0])
         if delivered < 8:
@@ -198,7 +235,14 @@ class ShapeSimulator:
         # Chance must not lift the rate above what the links can give.
         rate_hz = min(delivered / seconds, self._most_hz())
         settling_s = 1 / rate_hz + float(waits_s.reshape(-1, 2).max(axis=1) @ self._on_one_branch())
-        sizing = Sizing(rate_hz, self._grades(model.decays[:delivered]), settling_s, self._is_early)
+        sizing = Sizing(
+            rate_hz,
+            self._grades(model.decays[:delivered]),
+            settling_s,
+            self._is_early,
+            self._rule_nodes,
+            tuple(sorted(self._direct_nodes)),
+        )
         most = np.where(self.shares > 0, 0.999 * self.table["rate_hz"] / rate_hz, np.inf)
         made = np.repeat(np.minimum(model.stages["made"] / delivered, most), 2)
         column = self._adapt(_Measured(waits_s, made, choice._replace(cutoffs_s=cutoffs_s), sizing))

@@ -65,7 +65,10 @@ def first_choice(simulator: ShapeSimulator) -> Choice | None:
                 heapq.heappush(turns, (counts[side] / busy[side], side))
         qubits[list(counts)] = list(counts.values())
     for index in links:
-        cycle_s = 1 / table["each_hz"][index] + topology.timing.reaction_s
+        cycle_s = (
+            1 / table["each_hz"][index]
+            + simulator.sides["reaction_s"][2 * index : 2 * index + 2].max()
+        )
         rate_hz = min(
             rate_hz, qubits[2 * index : 2 * index + 2].min() / cycle_s / stages[index].need
         )
