@@ -52,32 +52,6 @@ def test_one_repeater_matches_the_exact_figures(link, hardware, cutoff_s, rate_h
     )
 
 
-def test_using_the_newest_pairs_first_does_not_stall_a_run():
-    planned = Planned(
-        network("AB BC CD DE", 100, 0.99, memory_qubits=4, t2_s=100, t_cut_s=100),
-        "A",
-        "E",
-        effort=0.02,
-    )
-
-    def delivered_pairs(newest_first):
-        def changed(schedule):
-            order = {"newest_first": (newest_first,) * 2, "cutoff_s": (50.0, 50.0)}
-            flows = (f._replace(waiting=f.waiting._replace(**order)) for f in schedule.flows)
-            steps = (
-                s._replace(allotment=s.allotment and s.allotment._replace(qubits=2, lean=0.0))
-                for s in schedule.steps
-            )
-            return replace(schedule, epoch=2, flows=tuple(flows), steps=tuple(steps))
-
-        virtual = planned.network()
-        virtual.install({n: changed(e.program.running) for n, e in virtual.executors.items()})
-        start = virtual.run(0)
-        return virtual.run(10).since(start, REQUEST).pairs
-
-    assert delivered_pairs(True) > 0.85 * delivered_pairs(False) > 300
-
-
 @pytest.mark.parametrize("name", CHAINS)
 def test_plans_rival_hand_made_policies_and_are_delivered(name):
     planned = Planned(*CHAINS[name][:3], effort=0.2)

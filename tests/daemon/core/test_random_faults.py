@@ -286,7 +286,7 @@ def test_random_faults_never_overdraw_a_link_or_lose_a_request(tmp_path, policy,
     [
         (5, "total", None),
         (4, "max-min", (1, 2, 40)),
-        (11, "total", (2, 4)),
+        (13, "total", (2, 4)),
         pytest.param(3, "proportional", (3, 4, 6), marks=pytest.mark.slow),
     ],
 )

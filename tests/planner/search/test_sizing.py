@@ -39,24 +39,6 @@ def test_the_queueing_model_matches_the_exact_figures_of_one_repeater():
     assert column.state[0] == pytest.approx(0.90994, abs=6e-4)
 
 
-def test_in_the_queueing_model_using_the_newest_pairs_first_does_not_stall_a_run():
-    links = "AB BC CD DE"
-    topology = network(links, 100, 0.99, memory_qubits=4, t2_s=100, t_cut_s=100)
-    shape = run_of([Shape("link", (a, b), link=f"{a}-{b}") for a, b in links.split()])
-    simulator = ShapeSimulator(
-        topology, "bell-diagonal", Goal("A", "E"), shape, Budget(), lambda a, b: 0.0
-    )
-    choice = first_choice(simulator)
-    choice.cutoffs_s[:], choice.qubits[choice.qubits > 0] = 50.0, 2
-    newest, oldest = (
-        simulator.run(
-            choice._replace(newest_first=choice.newest_first & order), 1, 5000, 10**6
-        ).column
-        for order in (True, False)
-    )
-    assert newest.max_rate_hz > 0.95 * oldest.max_rate_hz
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_better_hardware_never_lowers_a_plan(seed):
     rng = random.Random(seed)

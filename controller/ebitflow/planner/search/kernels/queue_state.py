@@ -40,7 +40,7 @@ SIDE = _record(
 repeater, `to_end_s` is until the end of the run that lies beyond this side's pairs knows of a swap.
 """
 _QUBIT = _record(
-    "id side status slot mate has_all_swaps joined request", "born_s since_s left_s due_s decay"
+    "id side status slot mate has_all_swaps joined request", "born_s since_s left_s decay"
 )
 """`slot` is the link's side that its qubit is reserved for, and `mate` what it was joined with."""
 _EVENT = _record("kind subject detail", "time_s")

@@ -109,10 +109,8 @@ def _take(m: Model, index: int) -> int:
 @light
 def _wait(m: Model, key: int, from_s: float, cutoff_s: float) -> None:
     qubit = _qubit(m, key)
-    qubit.due_s = from_s + cutoff_s
-    if qubit.slot >= 0:
-        qubit.due_s = min(qubit.due_s, qubit.born_s + m.sides[qubit.side].max_age_s)
-    push_event(m, max(qubit.due_s, from_s), _CUT, key, qubit.status)
+    due_s = min(from_s + cutoff_s, qubit.born_s + m.sides[qubit.side].max_age_s)
+    push_event(m, max(due_s, from_s), _CUT, key, qubit.status)
 
 
 @light
@@ -222,13 +220,10 @@ def _answer(m: Model, made: int) -> None:
             return
     gate_s = _purify_here(m, kept, spent, made)
     done_s = m.totals[0].now_s + gate_s
-    new.joined = -1
+    new.joined, new.status = -1, _UNJUDGED
     has_passed = draw(m, new.side >> 1) < m.stages[new.side >> 1].success
     _tell_other_end(m, made, gate_s, _VERDICT, int(has_passed))
-    if has_passed:
-        push_event(m, done_s, _ENTER, made, _NONE)
-    else:
-        push_event(m, done_s, _FREE, new.slot, _NONE)
+    push_event(m, done_s, _VERDICT, made, int(has_passed))
 
 
 @light
@@ -268,7 +263,7 @@ def _enter(m: Model, key: int) -> None:
         _answer(m, qubit.request)
     elif qubit.has_all_swaps:
         push_event(m, totals.now_s, _ALL_SWAPS, key, _NONE)
-    if qubit.status == _HELD:
+    if qubit.status == _HELD and not side.is_early:
         _wait(m, key, totals.now_s, side.cutoff_s)
 
 
