@@ -15,6 +15,8 @@ from ebitflow.planner.search.kernels.queue_state import Model, draw, light, pop_
 # As plain integers, each of these would have numba compile its own copy of whatever takes it.
 _WHOLE: Any = np.arange(-1, 9)
 _NONE, _HERALD, _FREE, _SEEN, _ENTER, _ALL_SWAPS, _DROP, _CUT, _REQUEST, _VERDICT = _WHOLE
+_FAILED = _WHOLE[1]
+"""As the detail of a verdict."""
 _UNKNOWN, _DOOMED, _HELD, _UNJUDGED, _SWAPPED, _GONE, _DELIVERED = range(7)
 
 
@@ -93,6 +95,16 @@ def _release(m: Model, key: int) -> None:
         _rebalance(m, qubit.side)
     qubit.status = _GONE
     _free(m, qubit.slot)
+
+
+@light
+def _drop(m: Model, key: int) -> None:
+    """Release a qubit now, or as soon as it is seen."""
+    qubit = _qubit(m, key)
+    if qubit.id == key and qubit.status == _UNKNOWN:
+        qubit.status = _DOOMED
+    elif qubit.id == key and (qubit.status == _HELD or qubit.status == _UNJUDGED):
+        _release(m, key)
 
 
 @light
@@ -214,6 +226,11 @@ def _lead(m: Model, stage: int) -> None:
 def _answer(m: Model, made: int) -> None:
     new = _qubit(m, made)
     kept, spent = new.mate, new.joined
+    if _qubit(m, kept).status == _GONE or _qubit(m, spent).status == _GONE:
+        _tell_other_end(m, made, 0.0, _VERDICT, _FAILED)
+        _drop(m, kept)
+        _drop(m, spent)
+        return
     for key in (kept, spent):
         if _qubit(m, key).id != key or _qubit(m, key).status != _HELD:
             _qubit(m, key).request = made
@@ -318,10 +335,7 @@ def _at_node(m: Model, kind: int, key: int, detail: int) -> None:
     elif qubit.status == _SWAPPED:
         _tell_other_end(m, qubit.mate, 0.0, _DROP, _NONE)
     elif kind == _DROP:
-        if qubit.status == _UNKNOWN:
-            qubit.status = _DOOMED
-        elif qubit.status == _HELD or qubit.status == _UNJUDGED:
-            _release(m, key)
+        _drop(m, key)
     elif qubit.status == _HELD:
         _end_run(m, key)
     else:
