@@ -79,9 +79,9 @@ def test_qubits_whose_heralds_were_lost_are_freed():
     virtual = planned("two qubits").network()
     virtual.run(1)
     repeater = virtual.executors["C"]
-    repeater.device.take_heralds = lambda pairs: True
+    repeater.device.runner.take_pairs = lambda *news: None
     virtual.run(0.2)
-    del repeater.device.take_heralds
+    del repeater.device.runner.take_pairs
     assert not repeater.device.take_heralds(OSError("cable"))
     virtual.set_clock("C", 0.0)
     start = virtual.run(0.1)

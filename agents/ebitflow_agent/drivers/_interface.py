@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -87,16 +87,6 @@ class Batch:
     """Replaces all of this node's, and None keeps them. Only a `RuleDriver` gets any."""
     enqueue: list[Enqueue] = field(default_factory=list)
     """Each goes into its queue after the batch's gates."""
-
-    def copy(self) -> "Batch":
-        """One to which a `RuleRunner` can add without changing this one."""
-        return replace(
-            self,
-            gates=self.gates[:],
-            swaps=self.swaps[:],
-            measurements=self.measurements[:],
-            releases=self.releases[:],
-        )
 
 
 @dataclass(slots=True)

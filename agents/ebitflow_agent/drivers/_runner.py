@@ -95,6 +95,7 @@ class RuleRunner:
         report(runner.take_events())
 
     That is due for each new pair and each batch of the agent, and with an empty batch at `due_s`.
+    A batch that `start` leaves empty needs neither the device nor `finish`.
     `random` draws the bases of applications.
     """
 

@@ -16,6 +16,8 @@ from ebitflow_agent.executor.rules.events import EventReader
 from ebitflow_agent.executor.rules.writer import RuleWriter
 from ebitflow_agent.executor.state.node import Node
 
+_NO_HERALDS = Result(0.0).heralds
+
 
 class DeviceCalls:
     def __init__(
@@ -26,19 +28,20 @@ class DeviceCalls:
         """The agent's own. It has no rules while the device runs them."""
         self.health = Health()
         self._new_pairs = NewPairs()
-        self._heralded: list[ReservedPair] = []
-        self._reported: list[Event] = []
+        self.heralded: list[ReservedPair] = []
+        self.reported: list[Event] = []
+        """Both wait for the next round. Only a simulation adds its own news unchecked."""
         self._are_rules_on_device = self.must_give_rules = False
         # The device may hold qubits of an earlier agent, and the peers their other halves.
         self.must_reset = self._must_tell_of_reset = True
 
     def take_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
         """Keep what `heralded()` returned or raised for the next round. Return if it was good."""
-        return self._take_news(answer, self._new_pairs.take_reserved, self._heralded)
+        return self._take_news(answer, self._new_pairs.take_reserved, self.heralded)
 
     def take_events(self, answer: Sequence[Event] | Exception) -> bool:
         """Likewise for `reported()`."""
-        return self._take_news(answer, self._new_pairs.take_events, self._reported)
+        return self._take_news(answer, self._new_pairs.take_events, self.reported)
 
     def _take_news(
         self, answer: object, check: Callable[[object, list[Any]], None], into: list[Any]
@@ -70,12 +73,12 @@ class DeviceCalls:
         elif node.now_s < reader.valid_from_s - STEP_S:
             # The reset's answer had a wrong time, or the clock has stepped back since.
             reader.valid_from_s = node.now_s
-        if self._reported:
-            reader.read(self._reported)
-            self._reported.clear()
-        if self._heralded:
-            self.runner.take_pairs(self._heralded, node.batch, node.now_s)
-            self._heralded.clear()
+        if self.reported:
+            reader.read(self.reported)
+            self.reported.clear()
+        if self.heralded:
+            self.runner.take_pairs(self.heralded, node.batch, node.now_s)
+            self.heralded.clear()
             reader.read(self.runner.take_events())
 
     def add_rules(self) -> None:
@@ -98,7 +101,7 @@ class DeviceCalls:
             if isinstance(answer, Exception):
                 result = self._failed(batch, answer)
             else:
-                if isinstance(answer, Result):
+                if isinstance(answer, Result) and answer.heralds is not _NO_HERALDS:
                     repeats = batch.repeat_heralds
                     self._new_pairs.take_heralds(answer.heralds, heralds, may_repeat=repeats)
                 result = self._succeeded(batch, checked_result(batch, answer))

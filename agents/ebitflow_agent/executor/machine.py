@@ -73,6 +73,8 @@ class Executor:
         self.health = self.device.health
         self._inbox: deque[tuple[str, Outcomes]] = deque(maxlen=_MAX_UNREAD)
         self._swept_id, self._sweep_s, self._epoch = state.last_id, 0.0, 0
+        self._has_called = False
+        """Whether the last round called the device, whose answer alone can leave work over."""
 
     def receive(self, peer: str, outcomes: Outcomes, device_s: float) -> bool:
         """Keep a peer's message for the next round, and return whether that is due now."""
@@ -126,6 +128,7 @@ class Executor:
     def finish(self, answer: Result | Exception | None) -> Output:
         """Take what the device returned or raised, or None if `begin` gave no batch."""
         state, accounts = self._state, self.accounts
+        self._has_called = answer is not None
         if answer is not None:
             self._take_answer(answer)
         is_due = accounts.touched or state.steady_s >= accounts.due_s
@@ -141,15 +144,17 @@ class Executor:
     def due_s(self) -> float:
         """The device time of the next round, unless news comes first."""
         state, program = self._state, self.program
-        is_hurried = program.reserving or self.health.failures_in_a_row
-        if program.has_changed or (is_hurried and self._has_operations()):
+        if program.has_changed:
             return -math.inf
-        due_s = min(
-            state.next_cutoff_s(),
-            self.device.runner.due_s,
+        is_hurried = self._has_called and (program.reserving or self.health.failures_in_a_row)
+        if is_hurried and self._has_operations():
+            return -math.inf
+        due_s, rules_s = state.next_cutoff_s(), self.device.runner.due_s
+        if rules_s < due_s:
+            due_s = rules_s
+        if (stepped_s := self.clock.stepped_s) or self.accounts.due_s < due_s:
             # Rounding must not bring the round just too soon.
-            self.accounts.due_s + self.clock.stepped_s + 1e-6 * bool(self.clock.stepped_s),
-        )
+            due_s = min(due_s, self.accounts.due_s + stepped_s + 1e-6 * bool(stepped_s))
         if not program.is_periodic:
             return due_s
         # All nodes keep to one grid of device time, so what one says in a period is there for the

@@ -19,6 +19,7 @@ from ebitflow_agent.testbed.remote import Reading
 from ebitflow_api.messages.schedule import Schedule
 
 _OBJECTS_PER_COLLECTION = 200_000
+_QUEUED = Action.QUEUED
 
 
 @contextmanager
@@ -130,7 +131,7 @@ class VirtualNetwork:
                     else:
                         seen_s = physical_s + reaction_s
                         heapq.heappush(events, (seen_s, next(order), agents[node], told))
-                physical_s = world.next_event_s()
+                physical_s, executes = world.next_event_s(), self._executes
                 continue
             if own_s > end_s:
                 break
@@ -144,9 +145,9 @@ class VirtualNetwork:
                 elif not (agent.is_called and own_s == agent.busy_s):
                     continue
             elif isinstance(news, ReservedPair):
-                agent.executor.device.take_heralds((news,))
+                agent.executor.device.heralded.append(news)
             elif isinstance(news, list):
-                agent.executor.device.take_events(news)
+                agent.executor.device.reported += news
             elif not agent.executor.receive(*news, own_s + agent.clock_offset_s):
                 continue
             if own_s >= agent.busy_s:
@@ -157,20 +158,22 @@ class VirtualNetwork:
         return Reading(end_s, world.ledger.snapshot(), world.ledger.misdelivered)
 
     def _report(self, agent: _Agent, reported: list[Event], now_s: float) -> None:
-        at_once, is_urgent = [], False
+        at_once, is_urgent = agent.executor.device.reported, False
         for event in reported:
-            if not isinstance(event, Born):
+            if type(event) is not Born:
                 is_urgent = True
-            elif event.action != Action.QUEUED:
-                seen_s = max(now_s, event.time_s - agent.clock_offset_s + self._reaction_s)
-                seen_s = min(seen_s, now_s + self._reaction_s)
-                later: _Event = (seen_s, next(self._order), agent, [event])
+            elif event.action is not _QUEUED:
+                waited_s = now_s + agent.clock_offset_s - event.time_s
+                left_s = self._reaction_s - waited_s if 0 <= waited_s < self._reaction_s else 0.0
+                later: _Event = (now_s + left_s, next(self._order), agent, [event])
                 heapq.heappush(self._events, later)
                 continue
             at_once.append(event)
-        if at_once:
-            agent.executor.device.take_events(at_once)
-        if is_urgent:
+        if not is_urgent:
+            return
+        if now_s >= agent.busy_s:
+            self._round(agent, now_s)
+        else:
             self._call_when_free(agent, now_s)
 
     def _call_when_free(self, agent: _Agent, now_s: float) -> None:
