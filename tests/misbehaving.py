@@ -28,14 +28,17 @@ class FaultyLayer:
         self.failures = 0
 
     def __getattr__(self, name):
-        return getattr(self._layer, name)
+        return getattr(self._layer if hasattr(self._layer, name) else self._layer.layer, name)
 
     def set_clock(self, node, offset_s):
         self._offsets_s[node] = offset_s
         self._network.set_clock(node, offset_s)
 
     def _stamped(self, node, news):
-        return news._replace(time_s=news.time_s + self._offsets_s[node])
+        offset_s = self._offsets_s[node]
+        if not isinstance(news, list):
+            return news._replace(time_s=news.time_s + offset_s)
+        return [replace(e, time_s=e.time_s + offset_s) if hasattr(e, "time_s") else e for e in news]
 
     def step(self):
         return [(node, self._stamped(node, news)) for node, news in self._layer.step()]
@@ -44,7 +47,8 @@ class FaultyLayer:
         kind = self._rng.choice(self._kinds) if self._rng.random() < self.chance else None
         self.failures += kind is not None
         if kind != "not run":
-            result = self._layer.execute(node, batch, now_s)
+            enqueue = [e._replace(born_s=e.born_s - self._offsets_s[node]) for e in batch.enqueue]
+            result = self._layer.execute(node, replace(batch, enqueue=enqueue), now_s)
             result.time_s += self._offsets_s[node]
             result.heralds = [self._stamped(node, herald) for herald in result.heralds]
         if kind in ("not run", "run"):
@@ -60,6 +64,7 @@ def forged(rng, outcomes):
         verdicts=[(pair, 1) for pair, _ in outcomes.verdicts],
         probes=[(pair, outcome ^ 1) for pair, outcome in outcomes.probes],
         tracks=[(*row[:3], row[3] ^ 2, row[4]) for row in outcomes.tracks],
+        swaps=[(*row[:3], row[3] ^ 2, row[4]) for row in outcomes.swaps],
         drops=[row[0] for row in (*outcomes.made, *outcomes.tracks)],
         credits=[rng.getrandbits(61), *outcomes.credits],
     )
@@ -74,6 +79,7 @@ def lying(rng, outcomes):
     told.made.append((ids[0], ids[1], ids[2], 0, 0, 0))
     told.purify.append((*ids, 0, 0, 0))
     told.tracks.append((ids[1], ids[2], 0, 1, 0))
+    told.swaps.append((ids[1], ids[2], 0, 1, 0))
     told.verdicts.append((ids[3], 1))
     told.drops.append(ids[2])
     return told

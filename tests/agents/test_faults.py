@@ -22,6 +22,8 @@ HARDWARE = {
     "two qubits": {"rate_hz": 100, "fidelity": 0.99, "memory_qubits": 2, "t_cut_s": 30},
     "purifying": {"rate_hz": 200, "fidelity": 0.95, "memory_qubits": 8, "t2_s": 3},
 }
+HARDWARE["rules"] = HARDWARE["two qubits"] | {"rule_s": 1e-5}
+HARDWARE["purifying by rules"] = HARDWARE["purifying"] | {"rule_s": 1e-5}
 PAIRS = {"unit": "pairs", "min_fidelity": 0.85}
 every_kind = pytest.mark.parametrize("kind", HARDWARE)
 
@@ -111,7 +113,7 @@ def test_a_device_that_stays_down_is_called_less_and_less_often():
 
 
 @pytest.mark.parametrize("offset_s", [2.0, -2.0, 1e6])
-@pytest.mark.parametrize("kind", ["batches", "two qubits"])
+@pytest.mark.parametrize("kind", ["batches", "two qubits", "rules"])
 def test_a_clock_that_is_wrong_for_a_while_starves_no_request(kind, offset_s):
     loop = ClosedLoop(network("AB BC BD", **HARDWARE[kind]), effort=0.02)
     layer = FaultyLayer(loop.network, 1)
@@ -143,7 +145,7 @@ def test_steady_skew_is_measured_and_costs_no_pairs(kind, skew_s):
         virtual.run(1)
 
 
-@pytest.mark.parametrize("kind", ["batches", "two qubits"])
+@pytest.mark.parametrize("kind", ["batches", "two qubits", "rules"])
 def test_a_restarted_agent_measures_its_link_from_its_own_start(kind):
     loop = ClosedLoop(network("AB", **HARDWARE[kind]), effort=0.02)
     loop.open("A", "B", **PAIRS)
@@ -158,6 +160,7 @@ def test_a_restarted_agent_measures_its_link_from_its_own_start(kind):
 @every_kind
 def test_forged_messages_change_nothing(kind):
     virtual, seconds = planned(kind).network(), 400 / planned(kind).plan.rate_hz
+    FaultyLayer(virtual, 1)
     spoil_messages(virtual, 1, 0.1)
     start = virtual.run(1)
     planned(kind).assert_met(virtual.run(seconds).since(start, REQUEST), seconds, share=0.6)

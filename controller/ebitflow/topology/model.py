@@ -141,8 +141,7 @@ class Topology:
     @cached_property
     def period_s(self) -> float:
         """Between the device calls of agents that work in batches."""
-        # The tick of a SeQUeNCe config stands for nodes that react at once, and is no period.
-        if self.batched_nodes and self.timing.tick_s and self.sequence_config is None:
+        if self.batched_nodes and self.timing.tick_s:
             return self.timing.tick_s
         t_cut_s = min(node.hardware.t_cut_s for node in self.nodes.values())
         return max(self.timing.reaction_s, min(_USUAL_PERIOD_S, t_cut_s / _PERIODS_PER_CUT))

@@ -22,6 +22,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "emulation": planning.emulation,
     "hardware": hardware.chains,
     "reaction": hardware.reaction,
+    "rules": hardware.rules,
     "requests": live.requests,
     "fleet": live.fleet,
     "startup": live.startup,

@@ -5,10 +5,12 @@ import time
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
+from statistics import mean, stdev
 
 import psutil
 
 from ebitflow.client.asynchronous import AsyncClient
+from ebitflow.client.blocking import Client
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.scenario import Demo
 from ebitflow.planner.model.evaluate import Evaluator
@@ -27,6 +29,7 @@ from ebitflow_agent.testbed.remote import RemoteTestbed
 
 _RAW_PAIRS = 20_000
 _LIVE_S = 20.0
+_BLOCKS = 10
 
 
 def chains() -> Iterator[Figure]:
@@ -53,9 +56,9 @@ def chains() -> Iterator[Figure]:
     yield Figure("  simulating a raw pair, slowest chain", max(costs_us), "us", 100)
 
 
-def _chain(nodes: str, qubits: int, rate_hz: float) -> Topology:
+def _chain(nodes: str, qubits: int, rate_hz: float, **hardware: float) -> Topology:
     links = [{"a": a, "b": b, "rate_hz": rate_hz} for a, b in pairwise(nodes)]
-    return load_topology({"hardware": {"memory_qubits": qubits}, "links": links})
+    return load_topology({"hardware": {"memory_qubits": qubits, **hardware}, "links": links})
 
 
 async def _delivered_hz(cluster: Cluster, ends: tuple[str, str]) -> float:
@@ -86,3 +89,30 @@ def reaction() -> Iterator[Figure]:
     with Cluster(_chain("AB", 1, 1e5), {"probe_share": 0.001}, speed=1, report_s=1) as cluster:
         rate_hz = asyncio.run(_delivered_hz(cluster, ("A", "B")))
     yield Figure("reaction time of the slower of two agents, mean", 1e3 / rate_hz, "ms")
+
+
+def _measured_hz(topology: Topology) -> tuple[float, float]:
+    """Pairs that a reader gets in a second of wall-clock time, and the standard error."""
+    with Cluster(topology, speed=1) as cluster, Client(cluster.address("controller")) as client:
+        key = client.open_request("A", "C", unit="pairs", min_fidelity=0.9, measure="random").id
+        next(s for s in client.watch(key) if s.state == "active" and not s.improving)
+        stream, rates_hz = client.pairs(key, "A"), []
+        for _ in range(1 + _BLOCKS):
+            count, started_s = 0, time.perf_counter()
+            while (passed_s := time.perf_counter() - started_s) < _LIVE_S / _BLOCKS:
+                next(stream)
+                count += 1
+            rates_hz.append(count / passed_s)
+    # At first more pairs go to probes.
+    return mean(rates_hz[1:]), stdev(rates_hz[1:]) / _BLOCKS**0.5
+
+
+def rules() -> Iterator[Figure]:
+    """With one qubit for each link, a repeater swaps at two thirds of their rate at most."""
+    name = "real time, 3 nodes, 2 qubits, links of 1,000 pairs/s, measured"
+    rate_hz, error_hz = _measured_hz(_chain("ABC", 2, 1000, rule_s=1e-5))
+    yield Figure(name, rate_hz, "Hz", at_least=round(0.85 * 2000 / 3))
+    yield Figure("  its standard error", error_hz, "Hz")
+    rate_hz, error_hz = _measured_hz(_chain("ABC", 2, 1000))
+    yield Figure("  with the rules in the agents", rate_hz, "Hz")
+    yield Figure("  its standard error", error_hz, "Hz")

@@ -4,12 +4,11 @@ import csv
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from statistics import median
 from typing import NamedTuple
 
 from ebitflow.planner.model.steps import walk
-from ebitflow.planner.planning import plan
 from ebitflow.research.bench.figure import Figure
 from ebitflow.research.bench.sequence_chains import CHAINS, Chain
 from ebitflow.simulation.run import Measurement, Simulation, measurement_of, simulate
@@ -34,7 +33,7 @@ class _ManagerRun(NamedTuple):
 
 @dataclass(frozen=True)
 class Row:
-    """Errors are one standard error, and times are CPU time."""
+    """Errors are one standard error, and times are CPU time. Our ends measure, unless "kept"."""
 
     manager_bps: float
     manager_bps_error: float
@@ -49,7 +48,9 @@ class Row:
     planned_rate_hz: float
     planned_fidelity: float
     purifies: bool
-    planned_bps_at_1_ms: float
+    kept_bps: float
+    kept_bps_error: float
+    kept_planned_bps: float
     builtin_bps: float
     builtin_bps_error: float
     manager_raw_pair_us: float
@@ -91,6 +92,7 @@ def _timed(
         seconds=seconds,
         seed=seed,
         backend=backend,
+        measure="Z",
         progress=lambda done: marks.append((done, time.process_time())),
     )
     (first, first_s), (last, last_s) = marks[0], marks[-1]
@@ -104,7 +106,7 @@ def race(chain: Chain, raw_pairs: int = RAW_PAIRS, seed: int = 1) -> Row:
     manager = _best_of_manager(chain, seconds, seed)
     ours, sequence_s = _timed(topology, chain, "sequence", seconds, seed)
     builtin, builtin_s = _timed(topology, chain, "builtin", _BUILTIN_LONGER * seconds, seed)
-    slower = replace(topology, timing=replace(topology.timing, tick_s=1e-3))
+    kept = simulate(topology, *chain.ends, seconds=seconds, seed=seed, backend="sequence")
     return Row(
         manager_bps=manager.got.bps,
         manager_bps_error=manager.got.bps_error,
@@ -119,7 +121,9 @@ def race(chain: Chain, raw_pairs: int = RAW_PAIRS, seed: int = 1) -> Row:
         planned_rate_hz=ours.planned_rate_hz,
         planned_fidelity=ours.planned_fidelity,
         purifies=any(step.op == "purify" for step in walk(p.step for p in ours.plan.protocols)),
-        planned_bps_at_1_ms=plan(slower, *chain.ends).capacity_bps,
+        kept_bps=kept.delivered_bps,
+        kept_bps_error=kept.delivered_bps_error,
+        kept_planned_bps=kept.planned_bps,
         builtin_bps=builtin.delivered_bps,
         builtin_bps_error=builtin.delivered_bps_error,
         manager_raw_pair_us=1e6 * manager.raw_pair_s,
@@ -140,9 +144,15 @@ def against_manager() -> Iterator[Figure]:
         row = race(chain)
         yield Figure(f"{chain}: SeQUeNCe's manager", row.manager_bps, "bit/s")
         yield Figure("  its standard error", row.manager_bps_error, "bit/s")
-        least_bps = max(0.95 * row.manager_bps, chain.target_bps)
-        yield Figure(f"{chain}: ebitflow", row.delivered_bps, "bit/s", at_least=round(least_bps))
+        yield Figure(
+            f"{chain}: ebitflow, measured",
+            row.delivered_bps,
+            "bit/s",
+            at_least=round(row.manager_bps),
+        )
         yield Figure("  its standard error", row.delivered_bps_error, "bit/s")
+        yield Figure(f"{chain}: ebitflow, kept", row.kept_bps, "bit/s")
+        yield Figure("  its standard error", row.kept_bps_error, "bit/s")
         off = abs(row.planned_bps / row.delivered_bps - 1)
         yield Figure(f"{chain}: the plan is off by", 100 * off, "%", at_most=15)
         speed_ups.append(row.manager_raw_pair_us / row.builtin_raw_pair_us)

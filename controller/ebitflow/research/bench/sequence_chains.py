@@ -13,8 +13,6 @@ class Chain:
     memories: int
     raw_fidelity: float = 0.98
     coherence_s: float = 1.0
-    target_bps: float = 0.0
-    """Where purifying pays, ebitflow must deliver this much."""
 
     def __str__(self) -> str:
         return (
@@ -63,11 +61,11 @@ CHAINS = (
     Chain(5, 4),
     Chain(3, 10),
     Chain(5, 10),
-    Chain(7, 10, target_bps=150),
+    Chain(7, 10),
     Chain(5, 50),
-    Chain(7, 50, target_bps=900),
+    Chain(7, 50),
     Chain(4, 10, raw_fidelity=0.95),
-    Chain(5, 50, raw_fidelity=0.95, target_bps=650),
+    Chain(5, 50, raw_fidelity=0.95),
     Chain(3, 4, coherence_s=0.1),
     Chain(5, 10, coherence_s=0.1),
 )

@@ -40,8 +40,8 @@ _STRUCTURE = ("name", "type", "seed", "template", "node1", "node2", "source", "d
 _ROUTER_SECTIONS = ("MemoryArray", "EntanglementSwapping", "routing")
 _STATION_SECTIONS = ("encoding_type", "SingleAtomBSM", "SingleHeraldedBSM")
 _USUAL_ATTENUATION = 2e-4
-_REACTION_S = 1e-5
-"""SeQUeNCe's nodes react at once. This is as long as light takes through 2 km of fibre."""
+_RULE_S = 1e-5
+"""SeQUeNCe's nodes react at once. Ours do so by rules, which take this long."""
 
 
 def is_sequence(document: _Entry) -> bool:
@@ -61,7 +61,7 @@ class _Reader:
 
     def __init__(self, document: _Entry, name: str) -> None:
         self._document, self._name = document, name
-        self._draft = Draft(name, figures={"p1": 1, "gate_s": 0, "tick_s": _REACTION_S})
+        self._draft = Draft(name, figures={"p1": 1, "gate_s": 0, "rule_s": _RULE_S})
         self._templates = fields.mapping(document.get("templates") or {}, f"{name}, templates")
         self._is_bell_diagonal = document.get("formalism") == "bell_diagonal" or any(
             map(needs_bell_diagonal, self._templates.values())
