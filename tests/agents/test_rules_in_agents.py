@@ -132,8 +132,8 @@ def test_a_schedule_that_the_rules_cannot_follow_is_rejected():
 def test_what_broken_stretches_leave_behind_is_bounded(monkeypatch):
     monkeypatch.setattr("ebitflow_agent.executor.steps.runs._REMEMBERED", 20)
     rng = random.Random(1)
-    virtual = planned().network(mishaps=lambda: [0.0] * (rng.random() > 0.1))
-    assert pairs_in(virtual, 6).pairs > 300
+    virtual = planned().network(mishaps=lambda: [0.0] * (rng.random() > 0.03))
+    assert pairs_in(virtual, 4).pairs > 300
     for executor in virtual.executors.values():
         runs = executor._runs
         assert max(map(len, (runs._onward, runs._swaps, runs._awaited))) <= 40

@@ -181,6 +181,8 @@ class RuleRunner:
             self._cutoff_s = self._next_cutoff_s()
         for born in self._measuring:
             batch.measurements.append((born.qubit, born.basis))
+        # An agent that takes the rules back states its own reservations in the same batch.
+        must_reserve &= batch.reservations is None
         if must_reserve:
             batch.reservations = [self._reservations[key] for key in self._standing]
         self._is_reserving = must_reserve
