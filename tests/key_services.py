@@ -89,7 +89,8 @@ class SeededNetwork:
     async def pairs(self, request_id, node, start):
         request = self.requests[request_id]
         rng, rate = np.random.default_rng(int(request_id)), request.error_rate
-        told = {"measure": "random", "bias": request.bias} | self.told.get(node, {})
+        told = {"measure": "random", "bias": request.bias, "driver_revision": 2}
+        told |= self.told.get(node, {})
         told.setdefault(
             "partner", request.destination if node == request.source else request.source
         )

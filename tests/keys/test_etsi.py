@@ -55,7 +55,7 @@ async def test_status_has_the_standards_fields(services):
             "min_key_size": 64,
             "max_SAE_ID_count": 0,
         }
-        assert extension["state"] == "paused: the store is full"
+        assert extension["state"] == "paused: the store is full" and extension["warnings"] == []
 
 
 async def test_an_sae_gets_only_the_keys_meant_for_it(services):

@@ -7,10 +7,11 @@ import shutil
 from dataclasses import replace
 
 import pytest
+from structlog.testing import capture_logs
 
 from ebitflow import ServiceError
 from ebitflow.deployment.certificates import revoke
-from ebitflow.keys import leader
+from ebitflow.keys import leader, reading
 from ebitflow.keys import messages as m
 from ebitflow.keys.peer import RemotePeer
 from ebitflow_api.service.identity import Credentials
@@ -207,3 +208,62 @@ async def test_agents_too_old_to_state_their_terms_still_give_key(certificates):
     async with key_services(certificates, network) as services:
         await services.filled()
         await assert_keys_agree(services)
+
+
+class ReplayingNetwork(SeededNetwork):
+    """Its controller answers with the first block's request again, and its agents replay."""
+
+    block = None
+
+    async def open_request(self, source, destination, **terms):
+        if terms["bias"] == 0.5:
+            return await super().open_request(source, destination, **terms)
+        self.block = self.block or await super().open_request(source, destination, **terms)
+        return self.block
+
+
+@pytest.mark.parametrize(("restarted", "other"), ["AC", "CA"])
+async def test_a_block_is_distilled_once_while_either_service_remembers_it(
+    certificates, monkeypatch, restarted, other
+):
+    monkeypatch.setattr(leader.Requests, "learn", lambda *_: None)
+    settings = replace(SMALL, max_keys=200)
+    async with key_services(certificates, ReplayingNetwork(), settings=settings) as services:
+        link = services.links[other][restarted]
+        await eventually(lambda: link.totals["discarded"])
+        assert "have been read before" in link.last_block.discarded
+        await services.stop(restarted)
+        await services.start(restarted)
+        fresh = services.links[restarted][other]
+        await eventually(lambda: fresh.totals["discarded"])
+        assert (link.totals["distilled"], fresh.totals["distilled"]) == (1, 0)
+
+
+async def test_only_the_latest_requests_are_remembered(monkeypatch):
+    monkeypatch.setattr(reading, "_REMEMBERED_REQUESTS", 2)
+    reader = reading.BlockReader(network := SeededNetwork(), "A")
+    terms = {"unit": "pairs", "measure": "random", "min_fidelity": 0.9, "bias": 0.5, "target": 9}
+    keys = [(await network.open_request("A", "C", **terms)).id for _ in range(3)]
+    for key in (*keys, keys[0]):
+        await reader.read(reading.BlockTerms(key, "C", 9, 0.5))
+    with pytest.raises(ServiceError, match="read before at A"):
+        await reader.read(reading.BlockTerms(keys[2], "C", 9, 0.5))
+
+
+@pytest.mark.parametrize(
+    ("node", "revision", "cause"),
+    [("A", 1, "driver of A is of revision 1"), ("C", None, "agent of C is too old")],
+)
+async def test_an_old_driver_or_agent_gives_key_and_both_ends_warn(
+    certificates, node, revision, cause
+):
+    (network := SeededNetwork()).told[node] = {"driver_revision": revision}
+    with capture_logs() as logs:
+        async with key_services(certificates, network) as services:
+            await services.filled()
+            await assert_keys_agree(services)
+            for end, peer in ("AC", "CA"):
+                _, body = await services.call(end, f"sae.{peer}/status")
+                [warning] = body["status_extension"]["warnings"]
+                assert cause in warning
+    assert [cause in e["reason"] for e in logs if "not be secret" in e["event"]] == [True, True]

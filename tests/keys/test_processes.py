@@ -95,12 +95,13 @@ def test_keys_agree_after_either_service_is_killed_in_mid_block(cluster, keys, l
     next(status for status in keys.watch("A", "C") if status.state.startswith("paused"))
     # The link is slowed and then cut, which holds the block unfinished.
     lab.set_link("A-C", rate_hz=1000)
+    start = lab.read()
     try:
         served = [agreed_key(cluster, keys, "C", "A", size=256)]
         next(status for status in keys.watch("A", "C") if status.state.startswith("collecting"))
         with connect(cluster, "keys.A") as client:
             [request] = client.list_requests()
-            next(client.pairs(request.id, "A", start=10))
+            until(lambda: lab.read().since(start, request.id).pairs >= 10)
             lab.set_link("A-C", rate_hz=0)
             keys.child(victim).process.kill()
             keys.start(victim)
@@ -111,12 +112,14 @@ def test_keys_agree_after_either_service_is_killed_in_mid_block(cluster, keys, l
     assert len(set(served)) == 3
 
 
-def test_raw_key_is_for_the_key_service_of_its_own_node_alone(cluster, keys):
+def test_raw_key_is_given_once_and_to_the_key_service_of_its_own_node_alone(cluster, keys):
     with connect(cluster, "keys.A") as owner:
         request = owner.open_request(
             "A", "C", unit="pairs", min_fidelity=0.9, target=5, measure="random"
         )
         assert len(list(owner.pairs(request.id, "A", start=0))) == 5
+        with pytest.raises(ServiceError, match="gives out once"):
+            next(owner.pairs(request.id, "A", start=0))
     for name, node in (("keys.A", "C"), ("keys.C", "A"), ("operator.admin", "A")):
         with connect(cluster, name) as client, pytest.raises(ServiceError) as refused:
             next(client.pairs(request.id, node, start=0))

@@ -15,7 +15,7 @@ from structlog.testing import capture_logs
 from ebitflow import Client, InputError, ServiceError
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.processes import stop
-from ebitflow_agent.drivers import Driver, DriverConfig, Result
+from ebitflow_agent.drivers import DeviceError, Driver, DriverConfig, Result
 from ebitflow_agent.runtime import rounds
 from ebitflow_agent.runtime.agent import AgentConfig, run_agents
 from ebitflow_api.service import tasks
@@ -188,7 +188,7 @@ def test_a_client_in_a_forked_process_says_so_at_once(cluster):
 class Watched(Driver):
     def __init__(self, node):
         super().__init__(DriverConfig(node, {}))
-        self.is_open = self.is_ready = self.is_stuck = False
+        self.is_open = self.is_ready = self.is_stuck = self.is_broken = False
         self.calls = 0
 
     async def __aenter__(self):
@@ -200,6 +200,8 @@ class Watched(Driver):
 
     async def execute(self, batch):
         self.calls += 1
+        if self.is_broken:
+            raise DeviceError("the laser is off")
         if self.is_stuck:
             await asyncio.Future()
         return Result(self.time_s())
@@ -258,4 +260,25 @@ async def test_a_refused_agent_takes_over_and_then_tells_of_a_stuck_device(clust
                 await soon(lambda: logged(logs, "the device has not answered"))
     finally:
         nodes = [node for node, child in cluster.agents.items() if child is old]
+        await asyncio.to_thread(cluster.start_agents, *nodes)
+
+
+async def test_a_node_whose_every_call_fails_goes_down_and_names_the_fault(cluster):
+    driver, old = Watched("A"), cluster.agents["A"]
+    nodes = [node for node, child in cluster.agents.items() if child is old]
+    await asyncio.to_thread(stop, [old])
+    try:
+        with Client(cluster.address("controller")) as client:
+
+            def seen():
+                node = next(node for node in client.network().nodes if node.name == "A")
+                return node.state, node.device_fault
+
+            async with tasks.running(serve(cluster, driver)):
+                await soon(lambda: driver.calls and seen() == ("up", ""))
+                driver.is_broken = True
+                await soon(lambda: seen() == ("down", "the laser is off"))
+                driver.is_broken = False
+                await soon(lambda: seen()[0] == "up")
+    finally:
         await asyncio.to_thread(cluster.start_agents, *nodes)

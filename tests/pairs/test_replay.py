@@ -11,7 +11,7 @@ from ebitflow.client import pairs as reading
 from ebitflow.client.pairs import PairReader
 from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Delivery
-from ebitflow_agent.runtime import applications, records
+from ebitflow_agent.runtime import records
 from ebitflow_agent.runtime.applications import Applications
 from ebitflow_api.messages.schedule import TERMS, Terms
 from ebitflow_api.service import rpc
@@ -29,8 +29,8 @@ class Node:
         self.has_ended = asyncio.Event()
         self.restart()
 
-    def restart(self):
-        self.applications = Applications("A", lambda: 3.0)
+    def restart(self, driver_revision=2):
+        self.applications = Applications("A", lambda: 3.0, driver_revision)
 
     @asynccontextmanager
     async def serving(self):
@@ -139,12 +139,12 @@ async def test_a_stream_does_not_end_on_a_count_whose_pairs_are_not_recorded_yet
 
 
 async def test_an_agent_of_the_second_release_is_asked_again_for_its_last_pairs(node, monkeypatch):
-    def as_released(record, position):
+    def as_released(self, record, position):
         if position == 2 and record.pairs.end == 2:
             node.deliver(1, is_last=True)
         return PairBatch(record=record.id, next=position)
 
-    monkeypatch.setattr(applications, "_empty_batch", as_released)
+    monkeypatch.setattr(Applications, "_empty_batch", as_released)
     node.deliver(2, is_last=True)
     async with node.serving():
         assert await ids(node.pairs(0)) == [0, 1, 2]
@@ -225,3 +225,35 @@ async def test_a_reader_that_cannot_follow_its_request_gets_the_error(node):
     async with node.serving(), asyncio.timeout(20):
         with pytest.raises(TypeError, match="not callable"):
             await anext(node.pairs(None))
+
+
+async def test_raw_key_goes_to_one_reader_who_may_resume(node):
+    node.accounts["r"] = Account(Terms("r", "B", owner="keys.A"))
+    node.deliver(1)
+    async with node.serving():
+        await anext(stream := node.pairs(0))
+    node.deliver(4, is_last=True)
+    async with node.serving():
+        assert await ids(stream) == [1, 2, 3, 4]
+        for start in (0, 3, None):
+            with pytest.raises(ServiceError, match="gives out once") as error:
+                await ids(node.pairs(start))
+            assert error.value.code == "FAILED_PRECONDITION"
+
+
+@pytest.mark.parametrize(("stated", "told"), [(1, 1), (2, 2), ("board B", 1), (-3, 1)])
+async def test_a_reader_learns_the_revision_of_the_driver(node, stated, told):
+    node.restart(stated)
+    account = Account(Terms("r", "B", measure="Z"))
+    account.add(LocalPair(5, 0.9, 0.5, 7, 1.0, basis=2, outcome=1), 0.0)
+    node.applications.deliver([Delivery(account, 0, account.published)])
+    async with node.serving():
+        assert (await anext(node.pairs(0))).driver_revision == told
+
+
+async def test_a_restarted_end_whose_partner_cannot_agree_ends_its_stream_cleanly(node):
+    terms = Terms("r", "B", is_agreed=False, target_pairs=300, unused_index=900)
+    node.accounts["r"] = Account(terms)
+    node.deliver(2, is_last=True)
+    async with node.serving():
+        assert await ids(node.pairs(900)) == [900, 901]

@@ -1,12 +1,14 @@
 """Counts and indices when ends and the controller restart, in seeded virtual time."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
 from ebitflow.cli.requests import _print
 from ebitflow.client.types import request_status
 from ebitflow.daemon.core.requests import Progress
+from ebitflow.daemon.core.state import Saved
 from ebitflow.daemon.shell import status
 from ebitflow.research.bench.closed_loop import ClosedLoop
 from ebitflow_api.v1 import control_pb2 as pb
@@ -172,3 +174,77 @@ def test_whatever_restarts_an_index_names_one_pair_and_a_count_is_right_or_in_do
     assert seen.count_in_doubt or (
         seen.count_is_final and indices == set(range(seen.delivered_pairs))
     )
+
+
+class MixedLoop(ClosedLoop):
+    """The agents in `too_old` state no features, as those of the first release."""
+
+    def __init__(self, too_old):
+        self.too_old = too_old
+        super().__init__(CHAIN, effort=0.02)
+
+    def attach(self, node):
+        if node not in self.too_old:
+            return super().attach(node)
+        hello = pb.Hello(node=node, peer_address=node, heartbeat_s=1, session=self._session(node))
+        return self.core.attach(hello)
+
+
+@pytest.mark.parametrize(("old", "new"), ["AD", "DA"])
+def test_a_target_is_met_though_the_partner_of_an_old_end_restarts(old, new):
+    loop = MixedLoop(old)
+    key = loop.open("A", "D", target=400, **PAIRS).id
+    loop.run(2)
+    loop.restart_agent(new)
+    loop.run(22)
+    seen = shown(loop, key)
+    assert seen.state == "completed" and not seen.count_in_doubt and loop.reused_indices == 0
+    assert 400 <= seen.delivered_pairs == len(loop.published[key, "A"]) < 600
+
+
+def test_a_target_holds_at_the_ends_once_the_old_one_is_upgraded():
+    loop = MixedLoop("D")
+    key = loop.open("A", "D", target=400, **PAIRS).id
+    loop.run(2)
+    loop.too_old = ""
+    loop.restart_agent("D")
+    loop.run(8)
+    seen = shown(loop, key)
+    assert (seen.state, seen.delivered_pairs, seen.count_is_final) == ("completed", 400, True)
+
+
+def test_an_end_that_knows_the_count_skips_no_index_when_its_partner_is_downgraded():
+    loop = MixedLoop("")
+    key = loop.open("A", "D", **PAIRS).id
+    for too_old, restarted in (("", "A"), ("D", "D")):
+        loop.run(2)
+        loop.too_old = too_old
+        loop.restart_agent(restarted)
+    loop.run(2)
+    account = loop.accounts["A"][key]
+    assert not account.terms.is_agreed and account.pairs > 300 and account.skipped == 0
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+@pytest.mark.parametrize("has_pairs", [False, True])
+def test_no_final_count_is_awaited_from_an_old_end(has_pairs, is_restarted):
+    loop = MixedLoop("D")
+    request = loop.open("A", "D", **PAIRS)
+    loop.decide()
+    loop.run(int(has_pairs))
+    loop.core.end(request, "closed")
+    if is_restarted:
+        loop.restart_controller()
+    loop.run(17)
+    seen = shown(loop, request.id)
+    assert not (seen.count_in_doubt or seen.count_is_final)
+
+
+@pytest.mark.parametrize("done", [Progress(), Progress(7, 2.0), Progress(7, 2.0, "s", 7, 2.0)])
+def test_a_request_that_ended_under_an_earlier_release_stays_as_it_was_stored(done):
+    loop = ClosedLoop(CHAIN, effort=0.02)
+    stored = loop.open("A", "D", **PAIRS).stored
+    stored = replace(stored, ending="closed", progress=done, sessions=("", ""))
+    loop._start(Saved(requests=(stored,)))
+    loop.run(17)
+    assert loop.core.requests.find(stored.id).stored == stored

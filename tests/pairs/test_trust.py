@@ -155,3 +155,17 @@ def test_a_pair_with_a_negative_id_is_not_taken():
     end.decline(-5, 0.0)
     assert not end.admit(-6, 0.5, 0.0)
     assert not end.speak(0.0, 0.2, 1.0).to_proto().declined
+
+
+def test_a_target_and_an_end_time_outlast_a_change_of_is_agreed():
+    loop, key = running(target=5000, end_time_s=900.0)
+    program = loop.network.executors["A"].program
+    for is_agreed in (False, True):
+        changed = loop.accounts["A"][key].terms._replace(
+            is_agreed=is_agreed, target_pairs=9000, end_time_s=math.inf
+        )
+        program.prepare(replace(program.running, epoch=program.epoch + 1, terms=(changed,)))
+        program.commit(program.epoch)
+        loop.network.run(0.1)
+        kept = loop.accounts["A"][key].terms
+        assert (kept.is_agreed, kept.target_pairs, kept.end_time_s) == (is_agreed, 5000, 900)

@@ -76,7 +76,7 @@ class Agent:
         self.node = driver.config.node
         self.executor = Executor(self.node, random.Random())
         self.rounds = Rounds(self.executor, driver, self._pass_on, config.report_s)
-        self.applications = Applications(self.node, self.rounds.device_s)
+        self.applications = Applications(self.node, self.rounds.device_s, driver.revision)
         self._is_settled = asyncio.Event()
         self._outbox = outbox
         self._config = config
@@ -157,9 +157,9 @@ class Agent:
     async def _beat(self, call: _Call, writing: asyncio.Lock) -> NoReturn:
         self.applications.report_all_again()
         while True:
-            self.rounds.answered.clear()
             await tasks.wait(self.applications.has_ending, self._config.report_s)
             await self.rounds.answered.wait()
+            self.rounds.answered.clear()
             heartbeat = pb.Heartbeat(
                 progress=self.applications.progress(),
                 device=self.executor.device_health(time.monotonic()),

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
 from contextlib import aclosing
-from typing import Any
+from typing import Any, cast
 
 import grpc
 
@@ -27,14 +27,16 @@ _TIDY_PERIOD_S = 5.0
 _BASES = tuple(basis.name for basis in Basis)
 
 
-def _empty_batch(record: Record, position: int) -> pb.PairBatch:
-    terms = pb.FrozenTerms(measure=record.terms.measure, bias=record.terms.bias)
-    return pb.PairBatch(record=record.id, next=position, terms=terms)
+def _is_raw_key(terms: Terms) -> bool:
+    return Identity.parse(terms.owner).role == "keys"
 
 
 class Applications(PairsServicer):
-    def __init__(self, node: str, device_s: Callable[[], float]) -> None:
+    def __init__(self, node: str, device_s: Callable[[], float], driver_revision: object) -> None:
         self._node, self._device_s = node, device_s
+        # A driver that is older than revisions may use the name for something of its own.
+        is_stated = isinstance(driver_revision, int) and 1 <= driver_revision < 2**32
+        self._driver_revision = cast(int, driver_revision) if is_stated else 1
         self._records = Records()
         self._readers = 0
         self._new_record = asyncio.Event()
@@ -106,9 +108,9 @@ class Applications(PairsServicer):
 
     def _entitled(self, terms: Terms) -> list[Identity]:
         """Outcomes may be raw key, so not even an operator reads those of another."""
-        owner = Identity.parse(terms.owner)
-        if owner.role == "keys":
+        if _is_raw_key(terms):
             return [Identity.of("keys", self._node)]
+        owner = Identity.parse(terms.owner)
         return [owner] if terms.measure else [owner, Identity("operator")]
 
     async def _batches(
@@ -116,10 +118,18 @@ class Applications(PairsServicer):
     ) -> AsyncGenerator[pb.PairBatch, None]:
         if asked.record and asked.record != record.id:
             raise ServiceError("DATA_LOSS", f"the agent of {self._node} restarted, and lost pairs")
+        # Only the first reader learns the record's id, so only it can resume.
+        if _is_raw_key(record.terms) and record.has_had_reader and not asked.record:
+            raise ServiceError(
+                "FAILED_PRECONDITION",
+                f"the outcomes of this request are raw key, which {self._node} gives out once, "
+                "and they have been read before",
+            )
+        record.has_had_reader = True
         is_placed, has_begun = asked.HasField("start"), False
         position = asked.start if is_placed else max(position, record.pairs.first)
         self._check_kept(record, position, has_begun)
-        yield _empty_batch(record, position)
+        yield self._empty_batch(record, position)
         while True:
             if not (is_placed or has_begun):
                 position = max(position, record.pairs.first)
@@ -154,8 +164,16 @@ class Applications(PairsServicer):
                 f"{KEPT_S / 60:g} minutes after their request ends or until it restarts",
             )
 
+    def _empty_batch(self, record: Record, position: int) -> pb.PairBatch:
+        terms = pb.FrozenTerms(
+            measure=record.terms.measure,
+            bias=record.terms.bias,
+            driver_revision=self._driver_revision,
+        )
+        return pb.PairBatch(record=record.id, next=position, terms=terms)
+
     def _batch(self, record: Record, start: int) -> pb.PairBatch:
-        batch, partner = _empty_batch(record, start), record.terms.partner
+        batch, partner = self._empty_batch(record, start), record.terms.partner
         add, now_s = batch.pairs.add, self._device_s()
         rows = enumerate(record.pairs.rows(start, _PAIRS_PER_MESSAGE), start)
         for index, (pair, fidelity, qubit, born_s, basis, outcome) in rows:

@@ -28,6 +28,7 @@ class Record:
         """Why its stream cannot be called whole."""
         self.lost_until = 0
         """Both ends restarted before this index, and lost count."""
+        self.has_had_reader = False
         self._changed: asyncio.Event | None = None
 
     def take(self, delivery: Delivery, now_s: float) -> None:

@@ -122,6 +122,8 @@ class Pair:
     """The rule by which this end's agent chose `basis`. None also if it is too old to say."""
     bias: float | None = None
     """Its chance of Z, if that rule is "random"."""
+    driver_revision: int | None = None
+    """Of the driver that measured it, if its agent says. At 1, a lost qubit may pass unnoticed."""
 
 
 def pairs_of(batch: PairBatch) -> list[Pair]:
@@ -129,8 +131,9 @@ def pairs_of(batch: PairBatch) -> list[Pair]:
         return [Pair(p.id, p.fidelity, p.partner) for p in batch.pairs]
     measure = batch.terms.measure or None
     bias = batch.terms.bias if measure == "random" else None
+    terms = (measure, bias, batch.terms.driver_revision or None)
     return [
-        Pair(p.id, p.fidelity, p.partner, p.index, p.basis, p.outcome, None, None, measure, bias)  # type: ignore[arg-type]
+        Pair(p.id, p.fidelity, p.partner, p.index, p.basis, p.outcome, None, None, *terms)  # type: ignore[arg-type]
         if p.basis
         else Pair(p.id, p.fidelity, p.partner, p.index, qubit=p.qubit, age_s=p.age_s)
         for p in batch.pairs

@@ -82,7 +82,11 @@ class KeyDelivery:
                 "max_key_size": MAX_KEY_BITS,
                 "min_key_size": MIN_KEY_BITS,
                 "max_SAE_ID_count": 0,
-                "status_extension": {"state": link.state, "last_block": last_block},
+                "status_extension": {
+                    "state": link.state,
+                    "last_block": last_block,
+                    "warnings": link.warnings,
+                },
             }
         )
 

@@ -11,7 +11,7 @@ from ebitflow.keys import messages as m
 from ebitflow.keys.config import Config
 from ebitflow.keys.distillation import Measured, Responder
 from ebitflow.keys.link import KeyLink
-from ebitflow.keys.network import BlockTerms, read_block
+from ebitflow.keys.reading import BlockReader, BlockTerms
 from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service import tasks
 
@@ -33,9 +33,15 @@ class _Block:
 
 class Follower(KeyLink):
     def __init__(
-        self, config: Config, peer_node: str, peer: m.Peer, client: AsyncClient, held: HeldKeys
+        self,
+        config: Config,
+        peer_node: str,
+        peer: m.Peer,
+        client: AsyncClient,
+        held: HeldKeys,
+        reader: BlockReader,
     ) -> None:
-        super().__init__(config, peer_node, peer, client, held)
+        super().__init__(config, peer_node, peer, client, held, reader)
         self._block: _Block | None = None
 
     async def run(self) -> None:
@@ -53,6 +59,8 @@ class Follower(KeyLink):
         match question:
             case m.Sync():
                 return self._sync(question)
+            case m.Collect() if self._block and self._block.name == question.block:
+                pass  # A repeat, and the pairs cannot be read again.
             case m.Collect():
                 self._forget_block()
                 reading = tasks.spawn(self._read(question.request, question.bias))
@@ -84,6 +92,7 @@ class Follower(KeyLink):
             raise InputError(self._silence)
         self._silence = f"the key service of {self.peer_node} has fallen silent"
         self._heard_s, self._activity = time.monotonic(), sync.state
+        self._note_warnings(sync.warning)
         if sync.order:
             self._check_saes(sync.order)
         self._keep_common(sync.inventory)
@@ -94,7 +103,7 @@ class Follower(KeyLink):
                 self.stock.add(block.name, block.key[-sync.inventory[block.name] :])
             self._record(report)
             self._forget_block()
-        synced = m.Synced(inventory=self.stock.inventory)
+        synced = m.Synced(inventory=self.stock.inventory, warning=self._reader.warning)
         if sync.order:
             # The leader will see from the inventory that there was too little.
             with suppress(ServiceError):
@@ -108,7 +117,7 @@ class Follower(KeyLink):
             if (status.source, status.destination) != (self.peer_node, node):
                 return f"request {request} is not from {self.peer_node} to {node}"
             terms = BlockTerms(request, self.peer_node, count, bias or status.bias or 0.5)
-            return await read_block(self._client, node, terms)
+            return await self._reader.read(terms)
         except (ServiceError, InputError) as error:
             return f"{node} could not read its pairs: {error}"
 

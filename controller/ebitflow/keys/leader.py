@@ -11,7 +11,8 @@ from ebitflow.keys import messages as m
 from ebitflow.keys.config import Config
 from ebitflow.keys.distillation import Distillation, Measured
 from ebitflow.keys.link import KeyLink
-from ebitflow.keys.network import BlockTerms, Offer, Requests, read_block
+from ebitflow.keys.network import Offer, Requests
+from ebitflow.keys.reading import BlockReader, BlockTerms
 from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service.tasks import running, wait
 
@@ -26,9 +27,15 @@ _STARVED_S = 30.0
 
 class Leader(KeyLink):
     def __init__(
-        self, config: Config, peer_node: str, peer: m.Peer, client: AsyncClient, held: HeldKeys
+        self,
+        config: Config,
+        peer_node: str,
+        peer: m.Peer,
+        client: AsyncClient,
+        held: HeldKeys,
+        reader: BlockReader,
     ) -> None:
-        super().__init__(config, peer_node, peer, client, held)
+        super().__init__(config, peer_node, peer, client, held, reader)
         self._requests = Requests(client, (config.node, peer_node), config.settings)
         self._offers: list[Offer] = []
         self._survey_due_s = 0.0
@@ -70,6 +77,7 @@ class Leader(KeyLink):
             order=order,
             state=self._activity,
             last_block=self.last_block,
+            warning=self._reader.warning,
         )
         try:
             synced = await self._peer.ask(sync, m.Synced)
@@ -80,6 +88,7 @@ class Leader(KeyLink):
                 self._heard_s, self._silence = -math.inf, str(error)
             raise
         self._heard_s = time.monotonic()
+        self._note_warnings(synced.warning)
         self._keep_common(synced.inventory)
         self._synced.set()
 
@@ -139,7 +148,7 @@ class Leader(KeyLink):
         terms = BlockTerms(request_id, self.peer_node, count, bias)
         try:
             async with running(self._watch(block, request_id, offer)):
-                return await read_block(self._client, self._config.node, terms)
+                return await self._reader.read(terms)
         except ExceptionGroup as errors:
             # Both noticed one fault at the same moment.
             raise errors.exceptions[0] from None

@@ -10,6 +10,7 @@ import structlog
 from ebitflow import AsyncClient, InputError, ServiceError
 from ebitflow.keys import messages as m
 from ebitflow.keys.config import KEY_BITS, Config
+from ebitflow.keys.reading import BlockReader
 from ebitflow.keys.store import HeldKeys, Key, Stock
 
 _SILENCE_S = 10.0
@@ -19,9 +20,16 @@ class KeyLink(ABC):
     """This node's end of the key that it shares with one peer."""
 
     def __init__(
-        self, config: Config, peer_node: str, peer: m.Peer, client: AsyncClient, held: HeldKeys
+        self,
+        config: Config,
+        peer_node: str,
+        peer: m.Peer,
+        client: AsyncClient,
+        held: HeldKeys,
+        reader: BlockReader,
     ) -> None:
         self._config, self._peer, self._client, self._held = config, peer, client, held
+        self._reader = reader
         self._log = structlog.get_logger().bind(peer=peer_node)
         self._heard_s = -math.inf
         self._silence = f"the key service of {peer_node} has not been heard from"
@@ -30,6 +38,8 @@ class KeyLink(ABC):
         self.stock = Stock(config.settings.max_keys * KEY_BITS // 8)
         self.last_block: m.BlockReport | None = None
         self.totals: Counter[str] = Counter()
+        self.warnings: list[str] = []
+        """Why keys may not be secret, at either end."""
 
     @abstractmethod
     async def run(self) -> None:
@@ -85,6 +95,13 @@ class KeyLink(ABC):
         self.stock.keep_common(inventory)
         if lost_bytes := before - self.stock.size_bytes:
             self._log.warning("dropped key that the peer does not have", bits=8 * lost_bytes)
+
+    def _note_warnings(self, peers_warning: str) -> None:
+        warnings = [warning for warning in (self._reader.warning, peers_warning) if warning]
+        for warning in warnings:
+            if warning not in self.warnings:
+                self._log.warning("keys may not be secret", reason=warning)
+        self.warnings = warnings
 
     def _record(self, report: m.BlockReport) -> None:
         self.last_block = report

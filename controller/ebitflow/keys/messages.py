@@ -114,11 +114,14 @@ class Sync(Message):
     order: Order | None
     state: str
     last_block: BlockReport | None
+    warning: str = ""
+    """Why the sender's half of a block may not be secret."""
 
 
 class Synced(Message):
     inventory: Inventory
     """As it was just before the order."""
+    warning: str = ""
 
 
 QUESTIONS = {

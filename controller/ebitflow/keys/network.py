@@ -1,19 +1,14 @@
-"""Gets measured pairs from the network, at the fidelity that gives the most key."""
+"""Asks the network for measured pairs, at the fidelity that gives the most key."""
 
 import asyncio
-import hashlib
-import math
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 
-import numpy as np
-
-from ebitflow import AsyncClient, InputError, Pair, RequestStatus, ServiceError
+from ebitflow import AsyncClient, InputError, RequestStatus, ServiceError
 from ebitflow.keys.bound import Forecast, forecast
 from ebitflow.keys.config import Settings
-from ebitflow.keys.distillation import Measured
 
 _MARK = "key-block-"
 """Starts the idempotency key of our requests, by which we know them after a restart."""
@@ -35,58 +30,6 @@ class Offer:
 def _error_rate(fidelity: float) -> float:
     """In one basis, if the three kinds of error are equally likely."""
     return 2 / 3 * (1 - fidelity)
-
-
-@dataclass(frozen=True)
-class BlockTerms:
-    """What the two services agreed on. Each holds its own agent to it, not the controller."""
-
-    request: str
-    partner: str
-    pairs: int
-    bias: float
-
-
-def _check_pair(pair: Pair, node: str, terms: BlockTerms) -> None:
-    if pair.outcome is None or pair.basis not in ("X", "Z"):
-        raise ServiceError("ABORTED", f"{node} got a pair that is not measured in X or Z")
-    if pair.partner != terms.partner:
-        raise ServiceError("ABORTED", f"{node} got a pair with {pair.partner}, not {terms.partner}")
-    if pair.measure is not None and (pair.measure, pair.bias) != ("random", terms.bias):
-        rule = pair.measure if pair.bias is None else f"random with a bias of {pair.bias}"
-        raise ServiceError(
-            "ABORTED",
-            f"the agent of {node} was told to measure {rule}, and the key services agreed on "
-            f"random with a bias of {terms.bias}; check the controller",
-        )
-
-
-def _check_bases(in_z: bytearray, node: str, bias: float) -> None:
-    """All that can be checked of an agent that is too old to state its terms.
-
-    By Hoeffding's inequality, chance alone fails this in under one block in 10^12.
-    """
-    share = sum(in_z) / len(in_z)
-    if not abs(share - bias) <= math.sqrt(math.log(2e12) / (2 * len(in_z))):
-        raise ServiceError(
-            "ABORTED",
-            f"the agent of {node} measured {share:.1%} of its pairs in Z, and the key services "
-            f"agreed on {bias:.1%}; check the controller",
-        )
-
-
-async def read_block(client: AsyncClient, node: str, terms: BlockTerms) -> Measured:
-    digest, in_z, outcomes = hashlib.sha256(), bytearray(), bytearray()
-    async with aclosing(client.pairs(terms.request, node, start=0)) as pairs:
-        async for pair in pairs:
-            _check_pair(pair, node, terms)
-            digest.update(pair.id.to_bytes(8, "little"))
-            in_z.append(pair.basis == "Z")
-            outcomes.append(pair.outcome == 1)
-            if len(in_z) == terms.pairs:
-                _check_bases(in_z, node, terms.bias)
-                return Measured(digest.digest(), np.array(in_z), np.array(outcomes))
-    raise ServiceError("ABORTED", f"the request ended after {len(in_z):,} pairs at {node}")
 
 
 class Requests:

@@ -16,6 +16,7 @@ from ebitflow.keys.leader import Leader
 from ebitflow.keys.link import KeyLink
 from ebitflow.keys.metrics import Metrics
 from ebitflow.keys.peer import RemotePeer, peer_routes, peer_session
+from ebitflow.keys.reading import BlockReader
 from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service import web as http
 from ebitflow_api.service.tasks import running
@@ -34,9 +35,10 @@ async def run_key_service(
     """One HTTPS port serves SAEs, peers and metrics. Peers and the controller may come later."""
     held = HeldKeys(time.monotonic)
     async with network as client, peer_session(config.tls) as session:
+        reader = BlockReader(client, config.node)
         links = {
             node: (Leader if config.node < node else Follower)(
-                config, node, RemotePeer(session, node, address), client, held
+                config, node, RemotePeer(session, node, address), client, held, reader
             )
             for node, address in config.peers.items()
         }

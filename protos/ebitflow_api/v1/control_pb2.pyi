@@ -204,7 +204,7 @@ Global___DeviceHealth: _TypeAlias = DeviceHealth  # noqa: Y015
 
 @_typing.final
 class Progress(_message.Message):
-    """What a request has been delivered. Only its first end reports it."""
+    """What a request has been delivered. Both ends report it if they agree, and else the first by name."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -474,7 +474,7 @@ class NodeStatus(_message.Message):
     excess_noise: _builtins.float
     """how far that is below the topology's"""
     device_fault: _builtins.str
-    """why a call to its device last failed, for a minute after that"""
+    """why a call to its device last failed, for a minute or while it is down"""
     failed_calls: _builtins.int
     """Since its agent started. Absent until the first heartbeat, and 0 if the agent is too old."""
     clock_steps: _builtins.int

@@ -89,19 +89,23 @@ class FrozenTerms(_message.Message):
 
     MEASURE_FIELD_NUMBER: _builtins.int
     BIAS_FIELD_NUMBER: _builtins.int
+    DRIVER_REVISION_FIELD_NUMBER: _builtins.int
     measure: _builtins.str
     """"X", "Y", "Z" or "random"; empty if qubits are handed over"""
     bias: _builtins.float
     """random: the chance of Z"""
+    driver_revision: _builtins.int
+    """Of the contract that this node's driver keeps. At 1, a lost qubit may give a fixed outcome."""
     def __init__(
         self,
         *,
         measure: _builtins.str = ...,
         bias: _builtins.float = ...,
+        driver_revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bias", b"bias", "measure", b"measure"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bias", b"bias", "driver_revision", b"driver_revision", "measure", b"measure"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

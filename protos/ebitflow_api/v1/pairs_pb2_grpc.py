@@ -47,7 +47,8 @@ class PairsServicer:
     def StreamPairs(self, request, context):
         """Streams a request's pairs, in the same order at both ends, and ends after its last. It never
         has silent gaps: a start that is no longer kept gets OUT_OF_RANGE, a reader that falls that far
-        behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ.
+        behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ. A key service's
+        request has one reader, who may resume. Any later one gets FAILED_PRECONDITION.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -34,7 +34,8 @@ class PairsStub:
     StreamPairs: _grpc.UnaryStreamMultiCallable[_pairs_pb2.StreamPairsRequest, _pairs_pb2.PairBatch]
     """Streams a request's pairs, in the same order at both ends, and ends after its last. It never
     has silent gaps: a start that is no longer kept gets OUT_OF_RANGE, a reader that falls that far
-    behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ.
+    behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ. A key service's
+    request has one reader, who may resume. Any later one gets FAILED_PRECONDITION.
     """
 
 @_typing.type_check_only
@@ -43,7 +44,8 @@ class PairsAsyncStub(PairsStub):
     StreamPairs: _aio.UnaryStreamMultiCallable[_pairs_pb2.StreamPairsRequest, _pairs_pb2.PairBatch]  # type: ignore[assignment]
     """Streams a request's pairs, in the same order at both ends, and ends after its last. It never
     has silent gaps: a start that is no longer kept gets OUT_OF_RANGE, a reader that falls that far
-    behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ.
+    behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ. A key service's
+    request has one reader, who may resume. Any later one gets FAILED_PRECONDITION.
     """
 
 class PairsServicer(metaclass=_abc_1.ABCMeta):
@@ -55,7 +57,8 @@ class PairsServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_abc.Iterator[_pairs_pb2.PairBatch], _abc.AsyncIterator[_pairs_pb2.PairBatch]]:
         """Streams a request's pairs, in the same order at both ends, and ends after its last. It never
         has silent gaps: a start that is no longer kept gets OUT_OF_RANGE, a reader that falls that far
-        behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ.
+        behind RESOURCE_EXHAUSTED, and DATA_LOSS says that the two ends may differ. A key service's
+        request has one reader, who may resume. Any later one gets FAILED_PRECONDITION.
         """
 
 def add_PairsServicer_to_server(servicer: PairsServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -114,14 +114,14 @@ def test_a_fault_is_told_once_and_its_counts_start_again_with_the_agent():
     assert net.events[-1] == "node B has a clock that jumped"
 
 
-def test_the_figures_of_a_silent_node_age_out_and_those_of_a_removed_one_go():
+def test_a_silent_node_keeps_its_fault_but_not_its_skew_and_a_removed_one_neither():
     net = Network()
     net.run(5, {"E": 3}, E={"fault": "cold"})
     net.core.detach("E", "killed")
     net.run(30, heard="AB BC CD")
     assert net.nodes["E"].device_fault == "cold" and list(net.off) == ["E"]
     net.run(100, heard="AB BC CD")
-    assert (net.nodes["E"].device_fault, net.nodes["E"].clock_skew_s) == ("", None)
+    assert (net.nodes["E"].device_fault, net.nodes["E"].clock_skew_s) == ("cold", None)
     assert not any("no more" in text for text in net.events)
     net.core.set_topology(network("AB BC"))
     net.run(1, heard="AB BC")

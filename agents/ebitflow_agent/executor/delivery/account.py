@@ -34,6 +34,8 @@ class Account:
         """The next index, and the bits of all that were published, also by earlier agents."""
         self.skipped = terms.skipped
         """How many indices were passed over, because nobody knew which of them had been used."""
+        self.unused_index = terms.unused_index if terms.is_agreed else 0
+        """Where to go on if the other end does not know the count either. 0 once this one does."""
         self.refuted_bits = terms.refuted_bits
         if not terms.is_agreed:
             self._skip_to(terms.unused_index)
@@ -58,10 +60,12 @@ class Account:
 
     @property
     def has_lost_target(self) -> bool:
-        """Nobody knows how far it is from its target, so to go on could deliver that twice."""
-        return (
-            bool(self.skipped) and min(self.terms.target_pairs, self.terms.target_bits) < math.inf
-        )
+        """Nobody knows how far it is from its target, so to go on could deliver that twice.
+
+        The target of ends that do not agree is the controller's to keep.
+        """
+        has_target = min(self.terms.target_pairs, self.terms.target_bits) < math.inf
+        return self.terms.is_agreed and has_target and bool(self.skipped)
 
     def _has_highest_count(self) -> bool:
         """Whether the other end cannot have published more."""
@@ -122,7 +126,7 @@ class Account:
             is_agreed=self.terms.is_agreed,
             is_final=self.is_final and self._has_highest_count(),
             is_in_doubt=self.is_in_doubt,
-            skipped=self.skipped,
+            skipped=self.skipped if self.terms.is_agreed else 0,
         )
 
     def _publish(self, local: LocalPair) -> None:

@@ -101,8 +101,15 @@ class Accounts:
             terms = terms._replace(
                 counted_pairs=old.pairs, counted_bits=old.bits, skipped=old.skipped
             )
-        # An end that has numbered pairs by itself knows which indices are used.
-        self._open(terms._replace(unused_index=0) if terms.is_agreed else terms)
+        # Terms for ends that do not agree state no limits, so the first may come only now.
+        first = old.terms
+        if min(first.target_pairs, first.target_bits, first.end_time_s) < math.inf:
+            terms = terms._replace(
+                target_pairs=first.target_pairs,
+                target_bits=first.target_bits,
+                end_time_s=first.end_time_s,
+            )
+        self._open(terms._replace(unused_index=old.unused_index))
 
     def _open(self, terms: Terms) -> None:
         kind = FirstEnd if self._node.name < terms.partner else SecondEnd

@@ -27,8 +27,6 @@ class _End(Account):
         """`session` must be higher than that of any earlier account of this request here."""
         super().__init__(terms)
         self._session, self._their_session = session, 0
-        self._unused_index = terms.unused_index
-        """Where to go on if the other end does not know the count either. 0 once this one does."""
         self._is_in_step = False
         """Whether the other end has answered this session, so that both count from one number."""
         self._unheard: deque[Entry] = deque()
@@ -50,7 +48,7 @@ class _End(Account):
 
     def _is_settled(self) -> bool:
         """Whether both ends are known to have every pair that either has published."""
-        return not (self._unsettled or self._unused_index)
+        return not (self._unsettled or self.unused_index)
 
     def _fail(self, doubt: str) -> None:
         self.stop()
@@ -146,9 +144,9 @@ class _End(Account):
             self.pairs, self.bits = statement.pairs, statement.bits
             self.refuted_bits, self.skipped = statement.refuted_bits, statement.skipped
             self.published.clear()
-        if self._unused_index and statement.unused_index:
-            self._skip_to(max(self._unused_index, statement.unused_index, self.pairs + 1))
-        self._unused_index = 0
+        if self.unused_index and statement.unused_index:
+            self._skip_to(max(self.unused_index, statement.unused_index, self.pairs + 1))
+        self.unused_index = 0
         if self.has_lost_target:
             self.stop()
 
@@ -198,7 +196,7 @@ class _End(Account):
             first=first,
             entries=entries,
             declined=declined,
-            unused_index=self._unused_index,
+            unused_index=self.unused_index,
             skipped=self.skipped,
         )
 
@@ -357,7 +355,7 @@ class SecondEnd(_End):
 
     def _has_highest_count(self) -> bool:
         """It is the first to publish each pair."""
-        return not self._unused_index
+        return not self.unused_index
 
     def _has_room(self) -> bool:
         if super()._has_room():

@@ -15,7 +15,7 @@ _LONGEST_LAG_S = 1e12
 _READINGS, _FEWEST_READINGS = 5, 3
 """A lag is the median of its last readings, since one stall or clock step can spoil two."""
 _KEPT_S = 60.0
-"""For a fault or a lag that is not heard again. A trouble is over after as long without it."""
+"""For a lag that is not heard again. A trouble is over after as long without it."""
 _REVIEW_PERIOD_S = 1.0
 
 
@@ -27,6 +27,7 @@ class Device:
     failed_calls: int = 0
     clock_steps: int = 0
     fault: str = ""
+    """As of its last heartbeat, however old: a device that always fails stops the heartbeats."""
     heard_s: float = 0.0
     lags_s: dict[str, deque[float]] = field(default_factory=dict)
     """By peer."""
@@ -79,8 +80,6 @@ class Devices:
         self.by_node = {node: device for node, device in self.by_node.items() if node in nodes}
         lags_s = {}
         for node, device in self.by_node.items():
-            if now_s - device.heard_s > _KEPT_S:
-                device.fault = ""
             for peer, readings in list(device.lags_s.items()):
                 if peer not in nodes or now_s > device.lags_due_s[peer]:
                     del device.lags_s[peer], device.lags_due_s[peer]

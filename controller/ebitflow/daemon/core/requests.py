@@ -1,7 +1,7 @@
 """The requests, open and lately ended."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -144,6 +144,14 @@ class Request:
     def has_lost_target(self) -> bool:
         """Its ends stop when both have lost count, since they could deliver the target twice."""
         return bool(self.stored.progress.skipped) and self.terms.target is not None
+
+    def has_old_end(self, too_old: Container[str]) -> bool:
+        """Whether an end cannot agree on pairs, so that no final count is to be expected."""
+        was_counted_alone = bool(self.stored.progress.session)
+        return was_counted_alone or any(
+            not self.told_ends.get(end, end not in too_old)
+            for end in (self.terms.source, self.terms.destination)
+        )
 
     @property
     def promised(self) -> dict[str, float]:
@@ -302,15 +310,15 @@ class Requests:
         may_have_pairs = request.is_listed or request.is_restored
         self._count_due_s[request.id] = now_s + (_FINAL_COUNT_S if may_have_pairs else 0.0)
 
-    def give_up_on_counts(self, now_s: float) -> None:
+    def give_up_on_counts(self, now_s: float, too_old: Container[str]) -> None:
         for key in [key for key, due_s in self._count_due_s.items() if due_s <= now_s]:
             del self._count_due_s[key]
-            if (request := self.ended.get(key)) and not request.stored.progress.is_final:
-                done, is_unknown = request.stored.progress, request.told_ends or request.is_restored
-                done = (
-                    replace(done, is_in_doubt=True) if is_unknown else replace(done, is_final=True)
-                )
-                self._set_progress(request, done)
+            if (request := self.ended.get(key)) is None or request.stored.progress.is_final:
+                continue
+            if not (request.told_ends or request.is_restored):
+                self._set_progress(request, replace(request.stored.progress, is_final=True))
+            elif not request.has_old_end(too_old):
+                self._set_progress(request, replace(request.stored.progress, is_in_doubt=True))
 
     def take_probes(self, request: Request, report: pb.Progress, usual_share: float) -> bool:
         """Return whether the request now needs another share of probes."""

@@ -83,10 +83,11 @@ class Core:
         for stored in saved.requests:
             request = self._note_readouts(self.requests.add(stored))
             request.is_restored = True
-            if stored.ending:
-                self.requests.await_count(request, clock.monotonic_s())
-            else:
+            if not stored.ending:
                 self.cache.want(stored.terms.goal)
+            elif any(stored.sessions):
+                # One that ended under an earlier release names no agents, and stays as it is.
+                self.requests.await_count(request, clock.monotonic_s())
         self._rejoin_until_s = clock.monotonic_s() + _REJOIN_S if self.requests.open else None
 
     def _changed(self, links: Iterable[str] | None = ()) -> None:
@@ -283,7 +284,7 @@ class Core:
             self.has_news = True
         if self.blame.is_review_due(now_s):
             self._review_trials()
-        self.requests.give_up_on_counts(now_s)
+        self.requests.give_up_on_counts(now_s, self.roster.too_old)
         for request in list(self.requests.open.values()):
             if (end_s := request.terms.end_time_s) is None or end_s > unix_s:
                 continue
