@@ -70,14 +70,14 @@ def test_no_later_schedule_changes_a_requests_terms(change, is_committed):
 def test_terms_out_of_range_are_rejected(wrong):
     terms = Terms("r", "B")._replace(**wrong)
     with pytest.raises(ScheduleError, match="request r: "):
-        check("A", Schedule(1, 0.1, 1.0, terms=(terms,)), can_reserve=True)
+        check("A", Schedule(1, 0.1, 1.0, terms=(terms,)), can_reserve=True, can_run_rules=False)
 
 
 def test_a_promise_that_is_no_number_is_rejected():
     schedule = running()[0].network.executors["A"].program.running
     flows = tuple(flow._replace(bits_per_pair=NAN) for flow in schedule.flows)
     with pytest.raises(ScheduleError, match="its bits are no fraction"):
-        check("A", replace(schedule, flows=flows), can_reserve=True)
+        check("A", replace(schedule, flows=flows), can_reserve=True, can_run_rules=False)
 
 
 def test_only_the_partner_is_heard_on_probes_and_counts():
