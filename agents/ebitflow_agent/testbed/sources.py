@@ -90,13 +90,15 @@ class Sources:
     def generate(self, link: Link, now_s: float) -> None:
         """Store the pairs that were asked for, as far as they have come by now."""
         (first, second), serial = link.memories, link.serial
-        heralded = self._poisson(link.spec.rate_hz * (now_s - link.time_s))
+        expected = link.spec.rate_hz * (now_s - link.time_s)
         count, births_s = first.room(second.room(link.wanted)), None
         is_plain = first.aged_s is None and second.aged_s is None and link.qubit_share >= 1
         if is_plain and not link.pools:
-            count = min(count, heralded)
+            count = min(count, heralded := self._poisson(expected))
         else:
-            count = len(births_s := self._births_s(link, count, now_s))
+            births_s, expected_births = self._births_s(link, count, now_s)
+            count = len(births_s)
+            heralded = count + self._poisson(max(0.0, expected - expected_births))
         link.time_s = now_s
         link.offered += heralded
         if count <= 0:
@@ -113,14 +115,19 @@ class Sources:
                     memory.store(qubit, pair, born_s)
             memory.heralds.append(Herald(link.id, serial, qubits, now_s))
 
-    def _births_s(self, link: Link, free: int, now_s: float) -> list[float]:
-        births_s, time_s = [], link.time_s
+    def _births_s(self, link: Link, free: int, now_s: float) -> tuple[list[float], float]:
+        """Also how many pairs the attempts for them give on average."""
+        births_s, time_s, expected = [], link.time_s, 0.0
         for left in range(free, 0, -1):
             rate_hz = link.spec.rate_hz * min(1 - link.reserved_share, left * link.qubit_share)
-            if rate_hz <= 0 or (time_s := time_s - math.log(1 - self._random()) / rate_hz) > now_s:
+            if rate_hz <= 0:
                 break
-            births_s.append(time_s)
-        return births_s
+            next_s = time_s - math.log(1 - self._random()) / rate_hz
+            expected += rate_hz * (min(next_s, now_s) - time_s)
+            if next_s > now_s:
+                break
+            births_s.append(time_s := next_s)
+        return births_s, expected
 
     def reserve(self, link: Link, end: int, wanted: Iterable[Reservation], now_s: float) -> float:
         """Replace one end's reservations, and return the link's attempted time since its last."""
