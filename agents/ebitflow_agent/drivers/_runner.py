@@ -80,7 +80,7 @@ class _Join:
     ) -> None:
         self.moved_qubits, self.left, self.right = rule.moved_qubits, left, right
         left.join = right.join = self
-        feeding = {link.queue: link.reservation for link in links}
+        feeding = {link.queue: link.reservation for link in links if link.reservation.qubits}
         self.planned: tuple[Reservation, Reservation] | None = None
         if rule.moved_qubits and rule.left.id in feeding and rule.right.id in feeding:
             self.planned = feeding[rule.left.id], feeding[rule.right.id]
@@ -161,6 +161,7 @@ class RuleRunner:
             batch.rules = None
         if batch.enqueue:
             for qubit, queue, born_s in batch.enqueue:
+                self._dequeue(qubit)
                 self._enqueue(qubit, queue, born_s, batch, now_s)
             batch.enqueue = []
         if self._queued:
@@ -305,7 +306,7 @@ class RuleRunner:
         """Each link keeps the qubits that its waiting pairs hold, and at least one."""
         waiting, others = len(join.left.waiting), len(join.right.waiting)
         whole, moved = left.qubits + right.qubits, int(join.moved_qubits * (waiting - others))
-        qubits = min(max(left.qubits - moved, waiting, 1), whole - max(others, 1))
+        qubits = max(min(max(left.qubits - moved, waiting), whole - max(others, 1)), 1)
         if qubits == self._reservations[left.id].qubits:
             return False
         self._reservations[left.id] = Reservation(left.id, left.link, qubits, left.share)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import asdict
+from itertools import pairwise
 
 from ebitflow_agent.drivers import (
     Action,
@@ -57,7 +58,8 @@ def _queue(queue: pb.DeviceQueue) -> Queue:
 def _link_rule(rule: pb.DeviceLinkRule) -> LinkRule:
     reserved, how, gates = rule.reservation, rule.measurement, unflatten(rule.gates, 2)
     edges = [0, *rule.turns, 1]
-    has_turns = 1e-6 < rule.frame_s < math.inf and len(edges) > 2 and edges == sorted(edges)
+    do_rise = all(start <= end for start, end in pairwise(edges))
+    has_turns = 1e-6 < rule.frame_s < math.inf and len(edges) > 2 and do_rise
     if not (0 < reserved.share <= 1 and (has_turns or rule.frame_s == 0)):
         raise ValueError("a share is no fraction, or turns do not rise")
     basis = Basis(how.basis) if how.HasField("basis") else None
