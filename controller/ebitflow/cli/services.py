@@ -107,6 +107,9 @@ def conformance(
     ] = None,
     driver: options.Driver = "emulated",
     option: options.DriverOptions = None,
+    patience_seconds: Annotated[
+        int, Option(min=1, max=10**6, help="Give up if no pair comes for this long.")
+    ] = 60,
 ) -> None:
     """Test a driver on three devices that no agent is using. Exits 1 on a fault."""
     import asyncio
@@ -118,7 +121,7 @@ def conformance(
         drivers, faults = [make_driver(driver, node, option or [], None) for node in nodes], 0
         async with drivers[0], drivers[1], drivers[2]:
             async for name, fault, is_excused in check_conformance(
-                drivers, links or [*map("-".join, pairwise(nodes))]
+                drivers, links or [*map("-".join, pairwise(nodes))], typer.echo, patience_seconds
             ):
                 verdict = "warning, and a fault from revision 2 on" if is_excused else "FAILED"
                 print(f"{name}: {verdict}: {fault}" if fault else f"{name}: passed", flush=True)
