@@ -63,14 +63,15 @@ class _Proposer:
     def _link(self, u: int) -> _Option:
         link, topology = self._path.links[u], self._topology
         rate_hz = link.rate_hz * self._budget.share_of(link.id)
-        cycle_s = topology.timing.reaction_s + 1 / (link.rate_per_qubit_hz or math.inf)
+        seen_s = max(map(topology.rule_reaction_s, link.ends))
+        cycle_s = seen_s + 1 / (link.rate_per_qubit_hz or math.inf)
         rate_hz = min(rate_hz, max(1, min(self._qubits[u : u + 2])) / cycle_s)
         ends = self._path.nodes[u], self._path.nodes[u + 1]
         return _Option(rate_hz, link.state, Shape("link", ends, link=link.id), 0)
 
     def _swapped(self, a: _Option, b: _Option, u: int, w: int, v: int) -> _Option:
         rate_hz, middle = min(a.rate_hz, b.rate_hz), self._hardware[w]
-        wait_s = self._wait / rate_hz / 2 + self._topology.timing.reaction_s
+        wait_s = self._wait / rate_hz / 2 + self._topology.rule_reaction_s(self._path.nodes[w])
         one = self._waited(self._sorted(a.state, (1, 0, 2)), u, w, wait_s)
         other = self._waited(self._sorted(b.state, (1, 0, 2)), w, v, wait_s)
         state = operations.swap(one, other, middle.swap_clean, middle.eta)

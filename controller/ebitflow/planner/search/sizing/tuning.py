@@ -131,6 +131,35 @@ class Tuning:
                 if outcome.column is None or (step > 1 and last and not _is_better(outcome, last)):
                     break
                 last = outcome
+        self._choose_order()
+
+    def _choose_order(self) -> None:
+        """Newest first gives the freshest pairs, but can stall a run.
+
+        Two repeaters must swap the same pair of the stretch between them, and under newest first
+        each can bury the one that the other has swapped. Short cut-offs only hide that.
+        """
+        start = self.best.choice
+        if start.qubits[self.simulator.sides["is_queued"] > 0].max(initial=0) == 1 and not any(
+            stage.shape.op == "purify" for stage in self.simulator.stages
+        ):
+            return
+        between = self._between_repeaters()
+        if (start.newest_first & between).any():
+            self._reorder(start.newest_first & ~between)
+
+    def _between_repeaters(self) -> NDArray[np.bool_]:
+        """The sides of stretches that are queued at both ends."""
+        queued = self.simulator.sides["is_queued"] > 0
+        between: NDArray[np.bool_] = queued & queued[np.arange(len(queued)) ^ 1]
+        return between
+
+    def _reorder(self, newest_first: NDArray[np.bool_]) -> None:
+        """Another order may need other cut-offs to show its worth."""
+        choice = self.best.choice._replace(newest_first=newest_first)
+        changed = newest_first != self.best.choice.newest_first
+        for factor in (1.0, 0.6, 1.7):
+            self._improve(choice._replace(cutoffs_s=choice.cutoffs_s * np.where(changed, factor, 1)))
 
     def lengthen(self, pairs: float) -> None:
         """Simulate for longer from now on. Short runs flatter a deep tree, which starts empty."""
@@ -168,14 +197,17 @@ class Tuning:
             ],
             2,
         )
-        waiting_ends = ~queued & (kinds % 2 == 1)
+        waiting_ends = ~queued & (kinds % 2 == 1) & (sides["is_early"] == 0)
         waiting_ends[-2:] = False
-        if sides["is_queued"].sum() > 2:
+        if queued.sum() > 2 and waiting_ends.any():
             yield _scaling(waiting_ends, 2.0)
         for kind in np.unique(kinds[queued]):
             yield _scaling(queued & (kinds == kind), 1.4)
+        between = self._between_repeaters()
         for kind in np.unique(kinds[queued]):
-            yield partial(Tuning._turn_order, where=queued & (kinds == kind))
+            own = queued & (kinds == kind)
+            yield partial(Tuning._turn_order, where=own & between)
+            yield partial(Tuning._turn_order, where=own & ~between)
         inner = between_links & between_links[np.arange(len(sides)) ^ 1]
         if (outermost := inner & ~inner[sides["partner"]]).any():
             yield partial(Tuning._favour, where=outermost)
@@ -183,6 +215,9 @@ class Tuning:
             yield partial(Tuning._move_qubits, node=node)
         for side in np.flatnonzero(queued):
             yield _scaling(np.arange(len(queued)) == side, 1.6, 2)
+        if between.sum() > 2:
+            for stage in np.flatnonzero(between[::2]):
+                yield partial(Tuning._turn_order, where=np.arange(len(sides)) >> 1 == stage)
         yield _scaling(np.ones(len(sides)), 1.2)
 
     def _lend(self, where: NDArray[np.bool_]) -> None:
@@ -198,7 +233,7 @@ class Tuning:
 
     def _turn_order(self, where: NDArray[np.bool_]) -> None:
         choice = self.best.choice
-        if choice.qubits.max() > 2:
+        if where.any() and choice.qubits.max() > 2:
             self._improve(choice._replace(newest_first=choice.newest_first ^ where))
 
     def _favour(self, where: NDArray[np.bool_]) -> None:
