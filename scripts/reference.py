@@ -7,6 +7,7 @@ import math
 import random
 import statistics
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from ebitflow import load_topology, plan, simulate
@@ -17,6 +18,7 @@ from ebitflow.research.experiments.report import save_table
 from ebitflow.research.graphs import chain
 from ebitflow.research.hardware import random_mesh, reference_chains, serve_together
 from ebitflow.research.machine import describe_machine
+from ebitflow.topology.model import MissingFeatures
 from networks import CASES, case
 
 FOLDER = Path(__file__).parents[1] / "docs/results"
@@ -96,24 +98,54 @@ def delivery():
     return rows, worst_gap(rows)
 
 
-def chains():
-    rows = []
-    for name, (*network, by_hand_bps) in reference_chains().items():
-        # Each gets about as many raw pairs, since they are what takes the time.
-        trial = simulate(*network, pairs=200)
-        pairs = max(20_000, round(400_000 * trial.delivered_pairs / trial.raw_pairs))
-        run = simulate(*network, pairs=pairs, seed=1)
-        rows.append({"case": name, "by_hand_bps": by_hand_bps, **figures_of(run)})
+def without_rules(topology):
+    missing = MissingFeatures(rules=frozenset(topology.nodes))
+    return replace(topology, missing_features=missing)
+
+
+def chain_row(name, measure, topology, *ends, by_hand):
+    goal = Goal(*ends, is_measured=bool(measure))
+    planned, ruleless = (
+        make_plan(network, goal, make_search())[0]
+        for network in (topology, without_rules(topology))
+    )
+    # Raw pairs are what takes the time.
+    raw_hz = sum(link.used_hz for link in planned.links)
+    pairs = min(20_000, round(150_000 * planned.rate_hz / raw_hz))
+    run = simulate(topology, *ends, pairs=pairs, seed=1, measure=measure)
+    return {
+        "case": name,
+        "ends": "measured" if measure else "kept",
+        "by_hand_bps": by_hand.measured_bps if measure else by_hand.kept_bps,
+        "by_hand_instant_kept_bps": by_hand.instant_bps,
+        "planned_without_rules_bps": ruleless.capacity_bps,
+        **figures_of(run),
+    }
+
+
+def against_by_hand(rows):
+    # A figure that the 2 ms have all but wiped out is mostly noise.
+    rows = [row for row in rows if row["by_hand_bps"] > 0.05 * row["by_hand_instant_kept_bps"]]
     shares = [row["delivered_bps"] / row["by_hand_bps"] for row in rows]
     mean = statistics.geometric_mean(shares)
-    error = (
-        mean
-        * math.hypot(*(r["delivered_bps_error"] / r["delivered_bps"] for r in rows))
-        / len(rows)
-    )
+    error = math.hypot(*(r["delivered_bps_error"] / r["delivered_bps"] for r in rows)) / len(rows)
+    ruleless = statistics.median(r["planned_without_rules_bps"] / r["by_hand_bps"] for r in rows)
     return (
-        rows,
-        f"{mean:.1%} ± {error:.1%} of by hand, {min(shares):.1%} at least; {worst_gap(rows)}",
+        f"{len(rows)} get {mean:.1%} ± {mean * error:.1%} of by hand, a median of "
+        f"{statistics.median(shares):.1%} and {min(shares):.1%} at least; {worst_gap(rows)}; "
+        f"without rules the median plan is {ruleless:.1%}"
+    )
+
+
+def chains():
+    rows = [
+        chain_row(name, measure, *network, by_hand=by_hand)
+        for name, (*network, by_hand) in reference_chains().items()
+        for measure in (None, "Z")
+    ]
+    return rows, "\n".join(
+        f"{ends}: {against_by_hand([row for row in rows if row['ends'] == ends])}"
+        for ends in ("kept", "measured")
     )
 
 

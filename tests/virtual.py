@@ -11,9 +11,10 @@ from ebitflow.simulation.run import REQUEST, network_running, warm_up_s
 
 
 class Planned:
-    def __init__(self, topology, source, destination, **search):
+    def __init__(self, topology, source, destination, measured=False, **search):
         self.topology, self.search = topology, make_search(**search)
-        self.plan, self.mix = make_plan(topology, Goal(source, destination), self.search)
+        goal = Goal(source, destination, is_measured=measured)
+        self.plan, self.mix = make_plan(topology, goal, self.search)
 
     def network(self, seed=1, **options):
         mixes = {REQUEST: self.mix}

@@ -52,10 +52,24 @@ def test_one_repeater_matches_the_exact_figures(link, hardware, cutoff_s, rate_h
     )
 
 
-@pytest.mark.parametrize("name", CHAINS)
-def test_plans_rival_hand_made_policies_and_are_delivered(name):
-    planned = Planned(*CHAINS[name][:3], effort=0.2)
-    assert planned.plan.capacity_bps >= 0.93 * CHAINS[name].by_hand_bps
+def test_a_long_run_does_not_stall_on_memories_that_outlast_any_wait():
+    chain = network("AB BC CD DE EF FG", 100, 0.998, memory_qubits=4, t2_s=100, t_cut_s=100, p2=1)
+    planned = Planned(chain, "A", "G", effort=0.05)
+    # Under newest first throughout, repeaters bury each other's pairs and next to none arrive.
+    assert planned.plan.rate_hz > 50
+    planned.assert_delivered(8, share=0.88)
+
+
+@pytest.mark.parametrize(
+    ("name", "measured"),
+    # A kept pair of optical-swap-3 decays to next to nothing before its ends can hear of it.
+    [(name, number % 2 == 0) for number, name in enumerate(CHAINS)],
+)
+def test_plans_rival_hand_made_policies_and_are_delivered(name, measured):
+    *ends, by_hand = CHAINS[name]
+    planned = Planned(*ends, measured, effort=0.2)
+    by_hand_bps = by_hand.measured_bps if measured else by_hand.kept_bps
+    assert planned.plan.capacity_bps >= 0.93 * by_hand_bps
     seconds = 500 / planned.plan.rate_hz
     virtual = planned.network()
     start = virtual.run(seconds / 20)
@@ -116,6 +130,15 @@ def test_reserved_qubits_never_misdeliver_or_leak_under_mishaps(seed):
     assert not any(memory.pairs for memory in virtual.world.memories.values())
 
 
+@pytest.mark.parametrize(("measure", "held_s"), [(None, 2e-3), ("X", 1e-4)])
+def test_rules_free_a_links_qubit_sooner_only_if_it_is_measured(measure, held_s):
+    link = network("AB", 1000, memory_qubits=1, t2_s=1, rule_s=1e-4)
+    run = simulate(link, "A", "B", pairs=1500, measure=measure, effort=0.02)
+    assert run.planned_rate_hz == pytest.approx(1 / (1e-3 + held_s), rel=0.02)
+    assert run.delivered_rate_hz == pytest.approx(1 / (1e-3 + held_s), rel=0.08)
+    assert run.plan.measure == measure
+
+
 def test_simulate_runs_until_the_pairs_are_there_and_repeats_with_its_seed():
     topology = network("AB BC", 100, memory_qubits=2, t2_s=1)
     first, again, other = (
@@ -155,6 +178,7 @@ def test_the_error_of_a_rate_is_poissons_wherever_the_run_ends():
         ({"pairs": 5, "seconds": 1}, "not both"),
         ({"backend": "netsquid"}, "backend is 'netsquid'"),
         ({"unit": "pairs"}, "needs a min_fidelity"),
+        ({"measure": "W"}, "measure is 'W'; write one of X, Y, Z, random"),
     ],
 )
 def test_simulate_refuses_bad_options(options, message):

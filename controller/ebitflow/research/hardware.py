@@ -21,12 +21,21 @@ from ebitflow_agent.testbed.ledger import since
 _BLOCKS = 12
 
 
+class ByHand(NamedTuple):
+    """What the best of a small family of hand-made policies delivers, simulated apart."""
+
+    kept_bps: float
+    measured_bps: float
+    """In these two, rules take no time, and each message 2 ms more than its flight."""
+    instant_bps: float
+    """Kept pairs, if messages too were acted on at once."""
+
+
 class Chain(NamedTuple):
     topology: Topology
     source: str
     destination: str
-    by_hand_bps: float
-    """What the best of a small family of hand-made policies delivers, simulated apart."""
+    by_hand: ByHand
 
 
 def reference_chains() -> dict[str, Chain]:
@@ -35,7 +44,7 @@ def reference_chains() -> dict[str, Chain]:
             load_topology(case["topology"]),
             case["source"],
             case["destination"],
-            case["by_hand"]["bps"],
+            ByHand(*(case["by_hand"][key] for key in ByHand._fields)),
         )
         for case in json.loads(Path(__file__).with_name("chains.json").read_text())
     }

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import networks
 from ebitflow import InputError, load_topology, plan
 from ebitflow.planner.evidence.verify import verify
 from ebitflow.planner.planfile import read_plan
@@ -114,3 +115,21 @@ def test_a_plan_is_false_on_worse_memories(tmp_path, decaying, hardware):
 def test_a_plan_for_perfect_memories_is_false_on_ones_that_decay(tmp_path, saved):
     topology = case("chain-7-mixed", t2_s=1)[0]
     assert not all(check.holds for check in checks_of(tmp_path, topology, json.loads(saved)))
+
+
+@pytest.mark.parametrize("measure", [None, "random"])
+def test_a_plan_for_rules_is_false_where_a_node_that_needs_them_has_none(tmp_path, measure):
+    def chain(ruled):
+        nodes = [{"name": name, "hardware": {"rule_s": 1e-5}} for name in ruled]
+        return load_topology(
+            networks.document("AB BC", 2000, memory_qubits=2, t2_s=1) | {"nodes": nodes}
+        )
+
+    written = json.loads(plan(chain("ABC"), "A", "C", measure=measure, effort=0.02).to_json())
+
+    def false_claims(ruled):
+        return [c.subject for c in checks_of(tmp_path, chain(ruled), written) if not c.holds]
+
+    assert false_claims("ABC") == []
+    assert false_claims("AC") == ["reaction time"]
+    assert false_claims("B") == ["reaction time"] * bool(measure)

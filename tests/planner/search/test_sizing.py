@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 from ebitflow import load_topology, plan
+from ebitflow.cli.plan_text import plan_text
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.steps import SizedStep
@@ -57,6 +58,50 @@ def test_better_hardware_never_lowers_a_plan(seed):
     assert capacity_bps(t2_s=given["t2_s"] * rng.uniform(1, 3)) >= least_bps
     assert capacity_bps(rate_hz * rng.uniform(1, 2)) >= least_bps
     assert capacity_bps(tick_s=given["tick_s"] / rng.uniform(1, 10)) >= least_bps
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rules_never_lower_a_plan(seed):
+    rng = random.Random(seed)
+    links = " ".join(["AB", "BC", "CD", "DE"][: rng.randint(2, 4)])
+    rate_hz, fidelity = 10 ** rng.uniform(1, 3), rng.uniform(0.98, 0.99)
+    given = {"memory_qubits": rng.choice([2, 4, 8]), "t2_s": 0.3 + 300 / rate_hz, "t_cut_s": 60}
+
+    def capacity_bps(**rules):
+        topology = network(links, rate_hz, fidelity, **given, **rules)
+        return Planned(topology, "A", links[-1], seed % 2 == 1, effort=0.2).plan.capacity_bps
+
+    without_bps = capacity_bps()
+    assert capacity_bps(rule_s=10 ** rng.uniform(-6, -2.8)) >= without_bps * (1 - TOLERANCE) > 0
+    if seed == 0:
+        assert capacity_bps(rule_s=0.01) == without_bps
+
+
+def test_limits_suggest_rules_where_they_are_missing_and_name_their_time_where_not():
+    def limits(**rules):
+        topology = network("AB BC", 5000, memory_qubits=2, t2_s=1, **rules)
+        result = plan(topology, "A", "C", effort=0.05, measure="Z")
+        return result, {limit.kind: limit for limit in result.bottlenecks}
+
+    (slow, without), (_, sluggish), (quick, ruled) = (limits(rule_s=s) for s in (None, 1e-3, 1e-5))
+    assert without["no rules"].where == ("A", "B", "C") and "rule time" not in without
+    gain = quick.capacity_bps - slow.capacity_bps
+    assert without["no rules"].gain == pytest.approx(gain, rel=0.15)
+    assert "the lack of rules on the devices at A, B, C: a rule_s of 10 µs" in plan_text(slow)
+    assert sluggish["rule time"].gain > 0 and "no rules" not in sluggish | ruled
+    assert json.loads(quick.to_json())["measure"] == "Z"
+
+
+def test_a_protocol_is_given_up_with_a_feature_that_it_was_sized_for():
+    ruled = network("AB BC", 1000, memory_qubits=2, t2_s=1, rule_s=1e-5)
+    step = Planned(ruled, "A", "C", effort=0.02).mix[0].column.step
+
+    def can_run(**missing):
+        topology = replace(ruled, missing_features=MissingFeatures(**missing))
+        return Evaluator(topology, "bell-diagonal").column(step) is not None
+
+    assert can_run() and can_run(rules={"A"})
+    assert not can_run(rules={"B"}) and not can_run(direct=frozenset("C"))
 
 
 @pytest.mark.parametrize(

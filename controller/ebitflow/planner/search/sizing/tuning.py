@@ -30,6 +30,17 @@ def _is_better(new: Outcome, old: Outcome) -> bool:
     return new.score > (old.score * _WORTH_A_MOVE if old.score > 0 else old.score + 1e-4)
 
 
+def _between_repeaters(simulator: ShapeSimulator) -> NDArray[np.bool_]:
+    """The sides of a run's inner stretches.
+
+    Both their repeaters must swap the same pair. Under newest first each can bury the one that the
+    other has swapped, which stalls the run until a cut-off.
+    """
+    queued = simulator.sides["is_queued"] > 0
+    between: NDArray[np.bool_] = queued & queued[np.arange(len(queued)) ^ 1]
+    return between
+
+
 def first_choice(simulator: ShapeSimulator) -> Choice | None:
     """Each node's qubits go where they are busiest. None if they are too few for the shape."""
     stages, table, topology = simulator.stages, simulator.table, simulator.topology
@@ -74,7 +85,8 @@ def first_choice(simulator: ShapeSimulator) -> Choice | None:
         )
     cutoffs_s = np.repeat([_FIRST_CUTOFF / (rate_hz * stage.need) for stage in stages], 2)
     cutoffs_s[simulator.sides["is_queued"] == 0] *= len(links)
-    return Choice(qubits, cutoffs_s, np.zeros(len(qubits)), simulator.sides["is_newest_first"] > 0)
+    newest_first = (simulator.sides["is_newest_first"] > 0) & ~_between_repeaters(simulator)
+    return Choice(qubits, cutoffs_s, np.zeros(len(qubits)), newest_first)
 
 
 def _waiting_above(simulator: ShapeSimulator, index: int, node: str) -> int:
@@ -131,35 +143,20 @@ class Tuning:
                 if outcome.column is None or (step > 1 and last and not _is_better(outcome, last)):
                     break
                 last = outcome
-        self._choose_order()
-
-    def _choose_order(self) -> None:
-        """Newest first gives the freshest pairs, but can stall a run.
-
-        Two repeaters must swap the same pair of the stretch between them, and under newest first
-        each can bury the one that the other has swapped. Short cut-offs only hide that.
-        """
-        start = self.best.choice
-        if start.qubits[self.simulator.sides["is_queued"] > 0].max(initial=0) == 1 and not any(
-            stage.shape.op == "purify" for stage in self.simulator.stages
-        ):
-            return
-        between = self._between_repeaters()
-        if (start.newest_first & between).any():
-            self._reorder(start.newest_first & ~between)
-
-    def _between_repeaters(self) -> NDArray[np.bool_]:
-        """The sides of stretches that are queued at both ends."""
-        queued = self.simulator.sides["is_queued"] > 0
-        between: NDArray[np.bool_] = queued & queued[np.arange(len(queued)) ^ 1]
-        return between
+        between = _between_repeaters(self.simulator)
+        could_gain = between & (self.simulator.sides["is_newest_first"] > 0)
+        # A link with one qubit at an end has no order.
+        if (could_gain & (first.qubits != 1)).any():
+            self._reorder(first.newest_first | could_gain)
 
     def _reorder(self, newest_first: NDArray[np.bool_]) -> None:
         """Another order may need other cut-offs to show its worth."""
         choice = self.best.choice._replace(newest_first=newest_first)
         changed = newest_first != self.best.choice.newest_first
         for factor in (1.0, 0.6, 1.7):
-            self._improve(choice._replace(cutoffs_s=choice.cutoffs_s * np.where(changed, factor, 1)))
+            self._improve(
+                choice._replace(cutoffs_s=choice.cutoffs_s * np.where(changed, factor, 1))
+            )
 
     def lengthen(self, pairs: float) -> None:
         """Simulate for longer from now on. Short runs flatter a deep tree, which starts empty."""
@@ -203,7 +200,7 @@ class Tuning:
             yield _scaling(waiting_ends, 2.0)
         for kind in np.unique(kinds[queued]):
             yield _scaling(queued & (kinds == kind), 1.4)
-        between = self._between_repeaters()
+        between = _between_repeaters(simulator)
         for kind in np.unique(kinds[queued]):
             own = queued & (kinds == kind)
             yield partial(Tuning._turn_order, where=own & between)
