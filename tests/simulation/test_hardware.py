@@ -76,7 +76,7 @@ def test_plans_rival_hand_made_policies_and_are_delivered(name, measured):
     got = virtual.run(seconds).since(start, REQUEST)
     planned.assert_met(got, seconds, share=0.85)
     assert got.pairs <= 1.15 * 500
-    for memory in virtual.world.memories.values():
+    for memory in virtual.world.layer.memories.values():
         assert memory.peak <= memory.spec.memory_qubits
 
 

@@ -5,9 +5,9 @@ import pytest
 from ebitflow.cli import requests as commands
 from ebitflow.client import types
 from ebitflow.daemon.config import Config
-from ebitflow.daemon.core.inner import Solver
 from ebitflow.daemon.core.outer import run_job
 from ebitflow.daemon.core.scheduler import Scheduler
+from ebitflow.daemon.core.solver import Solver
 from ebitflow.daemon.core.state import Clock, Core, Saved
 from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.shell.status import network_status
