@@ -20,16 +20,17 @@ async def faults(drivers):
 
 
 @pytest.mark.slow
-async def test_the_emulated_driver_conforms():
-    async with run_testbed(
-        network_spec(network("AB BC", rate_hz=5000)), "127.0.0.1:0", seed=1
-    ) as testbed:
+@pytest.mark.parametrize("hardware", [{}, {"rule_s": 1e-5, "memory_qubits": 2}], ids=str)
+async def test_the_emulated_driver_conforms(hardware, capsys):
+    spec = network_spec(network("AB BC", rate_hz=5000, **hardware))
+    async with run_testbed(spec, "127.0.0.1:0", seed=1) as testbed:
         a, b, c = (
             make_driver("emulated", n, [f"testbed={testbed.addresses['testbed']}"], None)
             for n in "ABC"
         )
         async with a, b, c:
             assert await faults([a, b, c]) == set()
+    assert ("rules: not tested" in capsys.readouterr().out) == (not hardware)
 
 
 async def test_a_driver_that_mixes_up_gates_does_not(monkeypatch):
