@@ -139,6 +139,14 @@ def test_rules_free_a_links_qubit_sooner_only_if_it_is_measured(measure, held_s)
     assert run.plan.measure == measure
 
 
+def test_rules_use_nearly_all_of_a_life_that_is_little_longer_than_an_agents_reaction():
+    chain = network("AB BC", 200, 0.99, memory_qubits=2, t2_s=1, t_cut_s=0.003, rule_s=1e-5)
+    run = simulate(chain, "A", "C", pairs=800, measure="Z", effort=0.05)
+    met = 1 - math.exp(-200 * 0.003)
+    assert run.planned_rate_hz == pytest.approx(2 * 200 * met / (1 + 2 * met), rel=0.05)
+    assert run.delivered_rate_hz == pytest.approx(run.planned_rate_hz, rel=0.1)
+
+
 def test_simulate_runs_until_the_pairs_are_there_and_repeats_with_its_seed():
     topology = network("AB BC", 100, memory_qubits=2, t2_s=1)
     first, again, other = (

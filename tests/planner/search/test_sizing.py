@@ -77,6 +77,15 @@ def test_rules_never_lower_a_plan(seed):
         assert capacity_bps(rule_s=0.01) == without_bps
 
 
+def test_measured_pairs_are_planned_alike_however_many_are_made_while_outcomes_travel():
+    def pairs_per_herald(rate_hz):
+        times_s = {"rule_s": 0.1 / rate_hz, "gate_s": 0.1 / rate_hz, "t2_s": 1e4 / rate_hz}
+        topology = network("AB BC CD", rate_hz, 0.99, memory_qubits=2, **times_s)
+        return Planned(topology, "A", "D", True, effort=0.05).plan.rate_hz / rate_hz
+
+    assert pairs_per_herald(1e7) == pytest.approx(pairs_per_herald(1e3), rel=0.05)
+
+
 def test_limits_suggest_rules_where_they_are_missing_and_name_their_time_where_not():
     def limits(**rules):
         topology = network("AB BC", 5000, memory_qubits=2, t2_s=1, **rules)

@@ -47,12 +47,15 @@ class Queueing(NamedTuple):
     """The link's rate when the protocol was sized."""
     lent_qubits: tuple[float, float] = (0.0, 0.0)
     """The qubits that each of its waiting pairs gives to the repeater's other link."""
+    by_rule: tuple[bool, bool] = (False, False)
+    """Whether the device's rules deal with its qubit there, without the agent."""
 
 
 class Grade(NamedTuple):
-    """The delivered pairs whose wear lies between the last grade's limit and this one's."""
+    """The delivered pairs whose decay lies between the last grade's limit and this one's."""
 
     max_wear: float
+    """The sum of each wait over its T2. Plan files and schedules have it by this name."""
     share: float
     wait_scale: float
     """Their waits, as a multiple of the mean."""

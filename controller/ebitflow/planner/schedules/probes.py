@@ -86,7 +86,7 @@ class LinkProbe:
             use="probe",
             rate_hz=max(rate_hz, 1e-3),
             credits=0,
-            max_age_s=min(max_age_s(self._topology, end) for end in self.ends),
+            max_age_s=max_age_s(self._topology, self.ends),
             waiting=api.Waiting((0.0, 0.0), share=share),
         )
 

@@ -1,6 +1,6 @@
 """Lays a sized protocol out as flows and steps, on qubits that its links reserve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ebitflow.physics.states import NO_ROTATION, bits_per_pair
@@ -8,7 +8,7 @@ from ebitflow.planner.model.evaluate import Evaluator, rotates_late
 from ebitflow.planner.model.resources import Share
 from ebitflow.planner.model.steps import SizedStep, Step, content_id, walk
 from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
-from ebitflow.topology.model import Topology
+from ebitflow.topology.model import Ends, Topology
 from ebitflow_api.messages import schedule as api
 
 
@@ -20,12 +20,14 @@ class Part(NamedTuple):
     steps: list[tuple[str, api.Step]]
 
 
-def max_age_s(topology: Topology, node: str) -> float:
-    """No operation on a qubit starts later, so that it is done before t_cut."""
-    limit_s, gate_s = hold_limit_s(topology, node), topology.nodes[node].hardware.gate_s
-    return max(
-        0.5 * limit_s, min(0.98 * limit_s, limit_s - 2 * gate_s - topology.timing.reaction_s)
-    )
+def max_age_s(topology: Topology, ends: Ends, by_rule: Sequence[bool] = (False, False)) -> float:
+    """No operation on a pair starts later, so that it is done before t_cut at both ends."""
+    ages_s = []
+    for node, is_by_rule in zip(ends, by_rule, strict=True):
+        limit_s, gate_s = hold_limit_s(topology, node), topology.nodes[node].hardware.gate_s
+        reaction_s = topology.rule_reaction_s(node) if is_by_rule else topology.timing.reaction_s
+        ages_s.append(max(0.5 * limit_s, min(0.98 * limit_s, limit_s - 2 * gate_s - reaction_s)))
+    return min(ages_s)
 
 
 def _stretches(run: Step) -> Iterator[tuple[Step, str]]:
@@ -97,7 +99,7 @@ class Layout:
             use="step" if taker and taker.op == "purify" else "run",
             rate_hz=max(rate_hz * step.queueing.made, 1e-12),
             credits=0,
-            max_age_s=min(max_age_s(topology, end) for end in step.ends),
+            max_age_s=max_age_s(topology, step.ends, step.queueing.by_rule),
             twirl=self._evaluator.known(step).twirled,
             rotation=rotation,
             waiting=api.Waiting(

@@ -25,6 +25,9 @@ from ebitflow_api.messages.schedule import Op
 
 _GRADE_EDGES = (0.2, 0.4, 0.6, 0.78, 0.92)
 """Quantiles of decay. The worst pairs differ the most, so their grades are the narrowest."""
+_MOST_PAIRS_UNTOLD = 100
+"""Ends that have measured hold no qubit, so later outcomes change no figure. They would only need
+a longer simulation, and so come after at most this many of the fastest link's pairs."""
 _LATE_REACTIONS = 20
 """A node gives up on a message only when it is this many reaction times overdue."""
 
@@ -109,7 +112,7 @@ class ShapeSimulator:
         self.sides = np.zeros(2 * len(self.stages), SIDE)
         for index in range(len(self.stages)):
             self._describe(index, delay_s)
-        self._rule_nodes = self._apply_rules()
+        self._apply_rules()
         self._adapt(self._guess())
         self._share_links()
 
@@ -120,9 +123,6 @@ class ShapeSimulator:
         row["parent"], row["leader"] = stage.parent, ends[1] < ends[0]
         row["delay_s"] = delay_s(*ends) + self.topology.timing.reaction_s
         sides["reaction_s"][2 * index : 2 * index + 2] = self.topology.timing.reaction_s
-        sides["max_age_s"][2 * index : 2 * index + 2] = min(
-            max_age_s(self.topology, e) for e in ends
-        )
         queued: list[tuple[int, int]] = []
         if stage.shape.op == "purify":
             row["is_purification"], row["first"], row["second"] = 1, parts[0], parts[-1]
@@ -153,10 +153,15 @@ class ShapeSimulator:
                 if is_direct
                 else (hops_s[:place].sum(), hops_s[place:].sum())
             )
+        if self._is_early and run.parent < 0:
+            links = (self.topology.links[s.shape.link] for s in self.stages if s.shape.link)
+            longest_s = _MOST_PAIRS_UNTOLD / max(link.rate_hz for link in links)
+            own = [2 * part + end for part in parts for end in (0, 1)]
+            self.sides["to_end_s"][own] = np.minimum(self.sides["to_end_s"][own], longest_s)
 
-    def _apply_rules(self) -> tuple[str, ...]:
-        """Rules take a new qubit into a swap's queue, or measure it. Returns where they do."""
-        nodes = set()
+    def _apply_rules(self) -> None:
+        """Rules take a new qubit into a swap's queue, or measure it."""
+        self._by_rule = [False] * len(self.sides)
         for index, side in enumerate(self.sides):
             stage, node = self.stages[index >> 1], self.names[side["node"]]
             is_swapped = side["is_queued"] and self.stages[stage.parent].shape.op == "run"
@@ -166,8 +171,14 @@ class ShapeSimulator:
                 and self.topology.runs_rules(node)
             ):
                 side["reaction_s"] = self.topology.rule_reaction_s(node)
-                nodes.add(node)
-        return tuple(sorted(nodes))
+                self._by_rule[index] = True
+        nodes = self.sides["node"][self._by_rule]
+        self._rule_nodes = tuple(sorted({self.names[node] for node in nodes}))
+        for index, stage in enumerate(self.stages):
+            own = slice(2 * index, 2 * index + 2)
+            self.sides["max_age_s"][own] = max_age_s(
+                self.topology, stage.shape.ends, self._by_rule[own]
+            )
 
     def _guess(self) -> _Measured:
         zeros = np.zeros(len(self.sides))
@@ -315,6 +326,7 @@ class ShapeSimulator:
                 share=float(self.shares[index]) if measured.made[a] else 1.0,
                 link_hz=self.topology.links[shape.link].rate_hz,
                 lent_qubits=(float(choice.lent_qubits[a]), float(choice.lent_qubits[b])),
+                by_rule=(self._by_rule[a], self._by_rule[b]),
             )
             key = content_id(shape.link, salt, str(queueing[3:]))
             step = SizedStep(
