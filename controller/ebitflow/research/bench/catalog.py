@@ -11,6 +11,7 @@ from ebitflow.research.bench import (
     reading,
     restart,
     sequence,
+    sharing,
 )
 from ebitflow.research.bench.figure import Figure
 
@@ -23,6 +24,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "hardware": hardware.chains,
     "reaction": hardware.reaction,
     "rules": hardware.rules,
+    "sharing": sharing.few_qubits,
     "requests": live.requests,
     "fleet": live.fleet,
     "startup": live.startup,

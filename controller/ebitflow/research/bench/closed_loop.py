@@ -25,6 +25,9 @@ from ebitflow_api.messages.probes import mismatch_rate
 from ebitflow_api.v1 import control_pb2 as pb
 from ebitflow_api.v1.telemetry import LinkReport, Report
 
+_SLICES = 20
+"""Of each second. The times of deliveries are rounded up to these."""
+
 
 class _Controller:
     """Agents report once a second, and schedules are installed at once. There are no audits."""
@@ -134,6 +137,9 @@ class ClosedLoop(_Controller):
         )
         self.published: defaultdict[tuple[str, str], dict[int, LocalPair]] = defaultdict(dict)
         """By request and node, and then by index."""
+        self.published_s: defaultdict[tuple[str, str], list[float]] = defaultdict(list)
+        """By request and node: when each pair was published."""
+        self._slice_end_s = 0.0
         self.reused_indices = 0
         """How often an end gave out an index for the second time."""
         self.accounts: defaultdict[str, dict[str, Account]] = defaultdict(dict)
@@ -158,6 +164,7 @@ class ClosedLoop(_Controller):
             published = self.published[account.terms.request, node]
             self.reused_indices += sum(first + n in published for n in range(len(pairs)))
             published.update(enumerate(pairs, first))
+            self.published_s[account.terms.request, node] += [self._slice_end_s] * len(pairs)
 
     def _install(self, schedules: dict[str, api.Schedule]) -> None:
         self.network.install(schedules)
@@ -165,7 +172,10 @@ class ClosedLoop(_Controller):
     def _work(self) -> None:
         for executor in self.network.executors.values():
             executor.accounts.note_unix_time(self.now_s)
-        self.network.run(1.0)
+        start_s = self.network.time_s
+        for done in range(1, _SLICES + 1):
+            self._slice_end_s = start_s + done / _SLICES
+            self.network.run(self._slice_end_s - self.network.time_s)
 
     def _news(self, node: str) -> tuple[tuple[LinkReport, ...], list[pb.Progress]]:
         links = self.network.executors[node].gauge.reports()
