@@ -5,6 +5,7 @@ from ebitflow_api.messages.schedule import Flow, Waiting
 FIGURES = {
     *("rate_hz", "credits", "max_age_s", "fidelity", "bits_per_pair"),
     *("cutoff_s", "wear_hz", "share", "grades", "newest_first", "probe_window_s"),
+    *("max_rate_hz", "burst"),
 }
 """What an agent updates in a flow that it knows. Any other field, also a new one, is fixed."""
 

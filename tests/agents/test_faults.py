@@ -215,8 +215,9 @@ def test_no_peer_can_move_an_outcome_from_birth_into_another_request():
     loop.run(1)
     for end in "AC":
         flows = loop.network.executors[end].program.flows.values()
-        steps = {f.measured_for.spec.request: f.step for f in flows if f.measured_for and f.step}
-        steps[plain.id].outputs = steps[secret.id].outputs
+        carriers = {f.spec.request: f.spec.waiting.carrier for f in flows if f.spec.request}
+        steps = {f.measured_for.id: f.step for f in flows if f.measured_for and f.step}
+        steps[carriers[plain.id]].outputs = steps[carriers[secret.id]].outputs
     counts = [len(loop.published[request.id, "A"]) for request in (plain, secret)]
     loop.run(8)
     assert len(loop.published[plain.id, "A"]) < counts[0] + 5

@@ -48,7 +48,7 @@ def choose_basis(
     return Action.MEASURED, how.basis
 
 
-def _turn(rule: LinkRule, now_s: float) -> tuple[bool, float]:
+def turn_of(rule: LinkRule, now_s: float) -> tuple[bool, float]:
     """Whether its reservation stands, and when that changes."""
     if not rule.frame_s:
         return True, math.inf
@@ -249,7 +249,7 @@ class RuleRunner:
         """Work out whose turn it is."""
         self._standing, self._turn_s = [], math.inf
         for key, rule in self._links.items():
-            is_standing, changes_s = _turn(rule, now_s)
+            is_standing, changes_s = turn_of(rule, now_s)
             self._turn_s = min(self._turn_s, changes_s)
             if is_standing:
                 self._standing.append(key)

@@ -17,6 +17,7 @@ from ebitflow_agent.executor.delivery.endpoint import Endpoint
 from ebitflow_agent.executor.device.clocks import DeviceClock, PeerClocks
 from ebitflow_agent.executor.probes.gauge import Gauge
 from ebitflow_agent.executor.rules.events import EventReader
+from ebitflow_agent.executor.rules.turns import TurnEnds
 from ebitflow_agent.executor.rules.writer import RuleWriter
 from ebitflow_agent.executor.state.flows import LiveStep
 from ebitflow_agent.executor.state.node import Node
@@ -68,6 +69,7 @@ class Executor:
         secret = secret or random.SystemRandom()
         self._endpoint = Endpoint(state, self.gauge, self.accounts, secret)
         writer = RuleWriter(state, self._endpoint.measurement_for)
+        self._turns = TurnEnds(state, writer)
         reader = EventReader(state, self.gauge, writer, self._runs.take_own_swap)
         self.device = DeviceCalls(state, writer, reader, RuleRunner(secret.random))
         self.health = self.device.health
@@ -103,9 +105,11 @@ class Executor:
         if program.has_changed:
             program.has_changed = False
             self.accounts.follow_schedules()
+            self._endpoint.carriers.follow_schedules()
             if program.running.epoch != self._epoch:
                 self._follow_schedule()
             device.follow_schedules()
+            self._turns.follow_rules()
         if state.steady_s >= self._sweep_s:
             self._sweep()
         device.read_news()
@@ -113,6 +117,8 @@ class Executor:
             self._read(*self._inbox.popleft())
         if state.cutoffs and state.cutoffs[0][0] <= device_s:
             state.cut_off()
+        if self._turns.due_s < math.inf:
+            self._turns.free_qubits()
         if state.finished:
             self._endpoint.start()
         if ready := state.ready:
@@ -152,6 +158,8 @@ class Executor:
         due_s, rules_s = state.next_cutoff_s(), self.device.runner.due_s
         if rules_s < due_s:
             due_s = rules_s
+        if self._turns.due_s < due_s:
+            due_s = self._turns.due_s
         if (stepped_s := self.clock.stepped_s) or self.accounts.due_s < due_s:
             # Rounding must not bring the round just too soon.
             due_s = min(due_s, self.accounts.due_s + stepped_s + 1e-6 * bool(stepped_s))

@@ -10,14 +10,15 @@ from ebitflow_api.v1 import control_pb2 as pb
 
 Op = Literal["generate", "swap", "purify"]
 NodeOp = Literal[Op, "reserve", "run"]
-Use = Literal["step", "run", "deliver", "probe"]
+Use = Literal["step", "run", "deliver", "probe", "share"]
 
 RESERVATIONS = "reservations"
 """The feature of an agent that can run the steps "reserve" and "run"."""
 TERMS = "terms"
 """The feature of an agent that keeps to `Schedule.terms`, and replays pairs."""
 DIRECT = "direct"
-"""The feature of an agent that keeps to `Step.route`, and measures a link's pairs at birth."""
+"""The feature of an agent that keeps to `Step.route` and `Waiting.carrier`, and measures a link's
+pairs at birth."""
 RULES = "rules"
 """The feature of an agent whose device can run rules."""
 MEASURES = ("X", "Y", "Z", "random")
@@ -42,6 +43,9 @@ class Waiting(NamedTuple):
     grades: tuple[Grade, ...] = ()
     newest_first: tuple[bool, ...] = (False, False)
     probe_window_s: float = 0.0
+    carrier: int = 0
+    max_rate_hz: float = 0.0
+    burst: float = 0.0
 
 
 class Allotment(NamedTuple):
@@ -225,4 +229,7 @@ def _waiting(entry: pb.Waiting) -> Waiting:
         tuple(Grade(g.max_wear, g.fidelity, g.bits_per_pair) for g in entry.grades),
         tuple(entry.newest_first),
         entry.probe_window_s,
+        entry.carrier,
+        entry.max_rate_hz,
+        entry.burst,
     )

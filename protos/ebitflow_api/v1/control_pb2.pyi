@@ -71,7 +71,8 @@ class Hello(_message.Message):
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What it can do beyond flows with credits. "reservations": steps that reserve qubits, and runs.
         "terms": it keeps to a schedule's terms, and replays pairs to readers.
-        "direct": it keeps to a run's route, and can measure a single link's pairs at birth.
+        "direct": it keeps to a run's route, can measure a single link's pairs at birth, and can share
+        a carrier's pairs among requests.
         "rules": its device can run rules.
         """
 
@@ -629,6 +630,9 @@ class Waiting(_message.Message):
     GRADES_FIELD_NUMBER: _builtins.int
     NEWEST_FIRST_FIELD_NUMBER: _builtins.int
     PROBE_WINDOW_S_FIELD_NUMBER: _builtins.int
+    CARRIER_FIELD_NUMBER: _builtins.int
+    MAX_RATE_HZ_FIELD_NUMBER: _builtins.int
+    BURST_FIELD_NUMBER: _builtins.int
     flow: _builtins.int
     share: _builtins.float
     """the part of its step's pairs that it takes, drawn from their ids"""
@@ -638,6 +642,14 @@ class Waiting(_message.Message):
     """the ends of this run's pairs were planned to measure at once"""
     probe_window_s: _builtins.float
     """measure_early: all qubits born in some windows are probes"""
+    carrier: _builtins.int
+    """deliver: the flow of use "share" from which it takes its share, in place of a step; or 0.
+    The shares of one carrier lie side by side, in the order of their flows.
+    """
+    max_rate_hz: _builtins.float
+    """with a carrier: its ends take no more pairs than this; 0 for all"""
+    burst: _builtins.float
+    """and how many pairs they may fall behind that, and then make up"""
     @_builtins.property
     def cutoff_s(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """for each end: how long it keeps a pair that nothing happens to"""
@@ -666,10 +678,13 @@ class Waiting(_message.Message):
         grades: _abc.Iterable[Global___Grade] | None = ...,
         newest_first: _abc.Iterable[_builtins.bool] | None = ...,
         probe_window_s: _builtins.float = ...,
+        carrier: _builtins.int = ...,
+        max_rate_hz: _builtins.float = ...,
+        burst: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cutoff_s", b"cutoff_s", "flow", b"flow", "grades", b"grades", "measure_early", b"measure_early", "newest_first", b"newest_first", "probe_window_s", b"probe_window_s", "rotate_late", b"rotate_late", "share", b"share", "wear_hz", b"wear_hz"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "carrier", b"carrier", "cutoff_s", b"cutoff_s", "flow", b"flow", "grades", b"grades", "max_rate_hz", b"max_rate_hz", "measure_early", b"measure_early", "newest_first", b"newest_first", "probe_window_s", b"probe_window_s", "rotate_late", b"rotate_late", "share", b"share", "wear_hz", b"wear_hz"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -741,7 +756,7 @@ class Flows(_message.Message):
 
     @_builtins.property
     def use(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """"step", "run", "deliver" or "probe" """
+        """"step", "run", "deliver", "probe", or "share" for a carrier"""
 
     @_builtins.property
     def rate_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:

@@ -41,11 +41,21 @@ def test_no_memory_or_link_is_promised_twice_at_any_moment(ring, seed):
     rates = {key: rng.choice([300, 300, 100, 600, 0]) for key in evaluator.topology.links}
     evaluator = evaluator.on(with_rates(evaluator.topology, rates))
     terms = [{}, {}, {"weight": 3}, {"cap": 10}, {"guarantee": 15}]
-    demands = [replace(d, **rng.choice(terms)) for d in rng.sample(demands, rng.randint(1, 5))]
+    terms += [{"weight": 0.001}, {"is_urgent": True}]
+    demands = [
+        replace(d, id=str(number), carrier=d.id * (seed % 2), **rng.choice(terms))
+        for number, d in enumerate(rng.choices(demands, k=rng.randint(1, 9)))
+    ]
     mixes = Allocator(rng.choice(POLICIES)).solve(evaluator, demands)
     assert all(total(mixes[demand.id]) <= demand.cap * (1 + 1e-9) for demand in demands)
+    protocols = {}
+    for key, mix in mixes.items():
+        for column, _, rate_hz in mix:
+            name = (column.turn.carrier or key, column.step.id)
+            protocols.setdefault(name, (column, []))[1].append(rate_hz)
+    assert all(sum(hz) <= column.turn.rate_hz * (1 + 1e-9) for column, hz in protocols.values())
     for phase in (rng.random() for _ in range(20)):
-        running = [s.column for mix in mixes.values() for s in mix if is_on(s.column.turn, phase)]
+        running = [column for column, _ in protocols.values() if is_on(column.turn, phase)]
         qubits, shares = Counter(), Counter()
         for step in (step for column in running for step in walk([column.step]) if step.link):
             qubits.update(dict(zip(step.ends, step.queueing.qubits, strict=True)))
@@ -57,7 +67,11 @@ def test_no_memory_or_link_is_promised_twice_at_any_moment(ring, seed):
 @pytest.mark.parametrize("seed", range(25))
 def test_a_guarantee_that_was_admitted_is_kept_beside_other_requests(ring, seed):
     rng, (evaluator, demands) = random.Random(seed), ring
-    demands, admitted = rng.sample(demands, 4), []
+    drawn, admitted = rng.choices(demands, k=5), []
+    demands = [
+        replace(d, id=str(number), carrier=d.id * (seed % 2), is_urgent=number == 4)
+        for number, d in enumerate(drawn)
+    ]
     for demand in demands[:2]:
         most = most_to_guarantee(evaluator, admitted, demand)
         admitted.append(replace(demand, guarantee=most * rng.uniform(0.2, 1)))

@@ -8,6 +8,7 @@ from ebitflow_agent.drivers import Action, Basis, Handover, Measurement, Readout
 from ebitflow_agent.drivers._runner import choose_basis, drawn_from
 from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Accounts
+from ebitflow_agent.executor.delivery.carriers import Carriers
 from ebitflow_agent.executor.probes.gauge import Gauge, basis_of
 from ebitflow_agent.executor.state.flows import LiveFlow, Purpose, Reading, StoredQubit
 from ebitflow_agent.executor.state.node import Node
@@ -36,6 +37,7 @@ class _Taken(NamedTuple):
 class Endpoint:
     def __init__(self, node: Node, gauge: Gauge, accounts: Accounts, secret: random.Random) -> None:
         self._node, self._gauge, self._accounts, self._secret = node, gauge, accounts, secret
+        self.carriers = Carriers(node)
         self.readings: list[Reading] = []
         """One for each of the batch's measurements."""
         self._probing: list[tuple[StoredQubit, Reading]] = []
@@ -50,7 +52,7 @@ class Endpoint:
     def measurement_for(self, final: LiveFlow) -> tuple[Measurement, Purpose]:
         """For qubits that are measured before they are part of this delivery's pairs."""
         assert final.spec.waiting is not None
-        purpose = _, measure, bias = self._purpose(final.spec)
+        purpose = _, measure, bias = self._purpose(self.carriers.first_delivery(final).spec)
         basis = None if measure == "random" else Basis[measure or "Z"]
         window_s = final.spec.waiting.probe_window_s
         return Measurement(basis, bias, final.probe_share, window_s), purpose
@@ -64,13 +66,14 @@ class Endpoint:
         return reading
 
     def _purpose(self, flow: Flow) -> Purpose:
+        source = (flow.waiting and flow.waiting.carrier) or flow.request
         if flow.request not in self._accounts:
-            return flow.request, "", 0.5
+            return source, "", 0.5
         terms = self._accounts.of(flow).terms
-        return flow.request, terms.measure, terms.bias
+        return source, terms.measure, terms.bias
 
     def _serves(self, reading: Reading, flow: Flow) -> bool:
-        """An outcome from birth counts only for the request whose terms chose its basis."""
+        """An outcome from birth counts only for a request with the terms that chose its basis."""
         purpose = self._purpose(flow)
         if reading.is_lost or reading.purpose != purpose:
             return False
@@ -85,9 +88,13 @@ class Endpoint:
         for held in finished:
             flow = held.flow
             reading = measured.pop(held.qubit, None) if measured else None
-            is_surplus = (
-                flow.share < 1 and flow.is_delivered and drawn_from(held.pair) >= flow.share
-            )
+            if flow.is_carrier:
+                flow = held.flow = self._delivery_for(held) or flow
+                is_surplus = flow.is_carrier
+            else:
+                is_surplus = (
+                    flow.share < 1 and flow.is_delivered and drawn_from(held.pair) >= flow.share
+                )
             if reading is not None:
                 if is_surplus:
                     continue
@@ -109,6 +116,21 @@ class Endpoint:
             else:
                 self._take(held, None)
 
+    def _delivery_for(self, held: StoredQubit) -> LiveFlow | None:
+        picks = self.carriers.picks(held)
+        if len(picks) == 1:
+            return picks[0]
+        for flow in picks:
+            if flow is not None and flow.spec.request in self._accounts:
+                self._accounts.of(flow.spec).decline(held.pair, self._node.steady_s)
+        return None
+
+    def _admits(self, account: Account, held: StoredQubit, bits: float) -> bool:
+        if self.carriers.keeps_pace(held.flow):
+            return account.admit(held.pair, bits, self._node.steady_s)
+        account.decline(held.pair, self._node.steady_s)
+        return False
+
     def _take(self, held: StoredQubit, reading: Reading | None) -> None:
         node, spec = self._node, held.flow.spec
         promised, label = self._promise(held)
@@ -118,7 +140,7 @@ class Endpoint:
             account = self._accounts.of(spec)
             if is_probe:
                 account.decline(held.pair, node.steady_s)
-            elif not account.admit(held.pair, promised.bits_per_pair, node.steady_s):
+            elif not self._admits(account, held, promised.bits_per_pair):
                 node.batch.releases += [held.qubit] * (reading is None)
                 return
             elif reading is None and (basis := self._basis(account.terms)) is not None:

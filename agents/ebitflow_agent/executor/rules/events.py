@@ -52,7 +52,7 @@ class EventReader:
         # It may have been stamped before a step back of the clock.
         born_s = born.time_s if born.time_s < node.now_s + 1 else node.now_s
         held = StoredQubit(pair, born.qubit, int(born_s * 1e6), source.flow)
-        held.exposure, held.since_s = 0.0, born_s
+        held.rule, held.exposure, held.since_s = born.rule, 0.0, born_s
         if action is _QUEUED:
             node.note_queued(held)
         elif action is _KEPT:

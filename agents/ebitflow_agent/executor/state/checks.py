@@ -30,7 +30,7 @@ def check(node: str, schedule: Schedule, *, can_reserve: bool, can_run_rules: bo
         raise ScheduleError("a share of probes is no fraction")
     flows = {flow.id: flow for flow in schedule.flows}
     for flow in schedule.flows:
-        if fault := _flow_fault(node, flow):
+        if fault := _flow_fault(node, flow) or _carrier_fault(flow, flows):
             raise ScheduleError(f"flow {flow.id}: {fault}")
     for step in schedule.steps:
         if fault := _step_fault(node, step, flows):
@@ -68,7 +68,7 @@ def _flow_fault(node: str, flow: Flow) -> str | None:
         return "it needs two ends in name order, one of them its taker"
     if node != flow.maker and node not in flow.ends:
         return f"{node} has no part in it"
-    if flow.use not in ("step", "deliver", "probe") and not (flow.use == "run" and flow.waiting):
+    if flow.use not in ("step", "deliver", "probe", *(("run", "share") if flow.waiting else ())):
         return f"unknown use {flow.use!r}"
     if flow.rotation not in ROTATIONS:
         return f"unknown rotation {flow.rotation!r}"
@@ -81,6 +81,15 @@ def _flow_fault(node: str, flow: Flow) -> str | None:
     return _waiting_fault(flow.waiting) if flow.waiting else None
 
 
+def _carrier_fault(flow: Flow, flows: dict[int, Flow]) -> str | None:
+    if not (flow.waiting and flow.waiting.carrier):
+        return None
+    carrier = flows.get(flow.waiting.carrier)
+    if carrier is None or (flow.use, carrier.use) != ("deliver", "share"):
+        return "only a delivery can have a carrier, which must be a flow of use 'share'"
+    return None if carrier.ends == flow.ends else "its carrier has other ends"
+
+
 def _waiting_fault(waiting: Waiting) -> str | None:
     if {len(waiting.cutoff_s), len(waiting.wear_hz), len(waiting.newest_first)} != {2}:
         return "it needs a cut-off, a rate of wear and an order for each end"
@@ -88,6 +97,8 @@ def _waiting_fault(waiting: Waiting) -> str | None:
         return "a cut-off or a rate of wear is out of range"
     if not 0 <= waiting.probe_window_s < math.inf:
         return "its window for probes is out of range"
+    if not (0 <= waiting.max_rate_hz < 1e12 and 0 <= waiting.burst < 1e12):
+        return "its highest rate or its burst is out of range"
     return None if 0 <= waiting.share <= 1 else "its share is no fraction"
 
 

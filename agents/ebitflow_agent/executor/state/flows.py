@@ -25,8 +25,8 @@ _CATCH_UP_S = 0.25
 """A flow that had no credit gets priority for this much of the share that it missed."""
 _UNBOUNDED = 1 << 60
 
-Purpose = tuple[str, str, float]
-"""Of an outcome from birth: its request, and the `measure` and `bias` that chose its basis."""
+Purpose = tuple[str | int, str, float]
+"""Of an outcome from birth: its request or carrier, and the `measure` and `bias` of its basis."""
 
 
 @cache
@@ -46,6 +46,7 @@ class StoredQubit:
         "flow",
         "pair",
         "qubit",
+        "rule",
         "since_s",
         "track",
         "twirl",
@@ -54,6 +55,8 @@ class StoredQubit:
     flow: "LiveFlow"
     twirl: int
     # These are set only where qubits are reserved.
+    rule: int
+    """The link rule under which it was born."""
     due_s: float
     """When it is given up."""
     exposure: float
@@ -99,8 +102,10 @@ class LiveFlow:
         self.next_leader = spec.taker if spec.use == "step" and spec.taker != node else None
         """The other end, if that leads the step that takes its pairs."""
         self.is_twirled = spec.twirl
-        self.is_last = spec.use in ("deliver", "probe")
-        self.is_delivered = spec.use == "deliver"
+        self.is_last = spec.use in ("deliver", "probe", "share")
+        self.is_delivered = spec.use in ("deliver", "share")
+        self.is_carrier = spec.use == "share"
+        """Its pairs are shared out among the deliveries that name it."""
         self.is_first_end = spec.ends[0] == node
         self.other_end = spec.ends[self.is_first_end]
         is_late = spec.waiting is not None and spec.waiting.rotate_late

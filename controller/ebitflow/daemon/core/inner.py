@@ -104,6 +104,8 @@ def carried_over(
     def again(request: SearchedRequest) -> Mix:
         shares = []
         for old, _, rate_hz in mixes[request.id]:
+            if old.turn and old.turn.carrier and not evaluator.topology.are_direct(old.step.ends):
+                continue
             if column := evaluator.column(old.step):
                 column = replace(column, turn=old.turn) if old.turn else column
                 shares.append(Share(column, request.terms.goal.worth(column), rate_hz))

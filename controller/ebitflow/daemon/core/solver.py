@@ -3,8 +3,10 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 
+from ebitflow.daemon.core.carriers import Carriers
 from ebitflow.daemon.core.inner import (
     Allocation,
     Evaluations,
@@ -22,7 +24,9 @@ from ebitflow.planner.model.resources import Mix, total
 from ebitflow.planner.model.steps import walk
 from ebitflow.planner.reasons import why_nothing
 from ebitflow.planner.sharing.allocation import Allocator, meets, most_to_guarantee
+from ebitflow.planner.sharing.carriers import paced, with_headroom
 from ebitflow.planner.sharing.fairness import Demand
+from ebitflow.planner.sharing.urgency import is_small, urgent_first
 
 _WORTH_A_CHANGE = 0.01
 _NAMED = 4
@@ -39,11 +43,13 @@ class Solver:
         self._evaluations = Evaluations(state_model)
         self._allocator = Allocator(policy)
         self._pools: dict[Goal, tuple[object, Pool]] = {}
+        self._carriers = Carriers()
         self._nodes: object = None
 
     def _demands(
-        self, view: View, requests: Sequence[SearchedRequest]
+        self, view: View, requests: Sequence[SearchedRequest], newcomer: str = ""
     ) -> tuple[Evaluator, list[Demand]]:
+        """`newcomer` is a request that asks for a guarantee."""
         evaluator, _, changed = self._evaluations.update(view)
         links = evaluator.topology.links
         self._pools = {
@@ -51,9 +57,9 @@ class Solver:
             for goal, known in self._pools.items()
             if changed is not None and (not changed or changed.isdisjoint(known[1].resources))
         }
-        demands, trusted = [], {}
+        trusted = {}
         for request in requests:
-            terms, found, goal = request.terms, request.found, request.terms.goal
+            found, goal = request.found, request.terms.goal
             if goal not in trusted:
                 has_dark = any(key not in links or not links[key].rate_hz for key in found.links)
                 spares = found.spares if has_dark or len(requests) > 1 else ()
@@ -63,21 +69,29 @@ class Solver:
                     known = (protocols, Pool(evaluator, goal, chain(*protocols)))
                 self._pools[goal] = known
                 trusted[goal] = _trusted(view, evaluator, goal, known[1])
-            pool, cap = trusted[goal], terms.max_rate or math.inf
-            demands.append(Demand(request.id, pool, terms.weight, terms.guaranteed_rate, cap))
         while len(self._pools) > len(trusted) + _IDLE_POOLS:
             del self._pools[next(iter(self._pools))]
+        guaranteed = {newcomer, *(r.id for r in requests if r.terms.guaranteed_rate)}
+        carriers, demands = self._carriers.assign(evaluator, requests, trusted, guaranteed), []
+        for request in requests:
+            terms, (carrier, pool) = request.terms, carriers[request.id]
+            cap = terms.max_rate or math.inf
+            demand = Demand(request.id, pool, terms.weight, terms.guaranteed_rate, cap, carrier)
+            if terms.target and is_small(terms.target, demand, evaluator.topology):
+                demand = replace(demand, is_urgent=True)
+            demands.append(demand)
         return evaluator, demands
 
     def available(self, inputs: SolverInput, newcomer: SearchedRequest) -> float:
         """The most that could be guaranteed to a request that is not open yet."""
-        evaluator, demands = self._demands(inputs.view, [*inputs.requests, newcomer])
+        evaluator, demands = self._demands(inputs.view, [*inputs.requests, newcomer], newcomer.id)
         return most_to_guarantee(evaluator, demands[:-1], demands[-1])
 
     def solve(self, inputs: SolverInput) -> Allocation:
         started_s, requests = time.perf_counter(), inputs.requests
         evaluator, demands = self._demands(inputs.view, requests)
-        mixes = self._allocator.solve(evaluator, demands)
+        mixes = self._allocator.solve(evaluator, urgent_first([*map(with_headroom, demands)]))
+        mixes |= {d.id: paced(mixes[d.id], d.cap) for d in demands if d.carrier}
         # A new topology may have less memory, which the running plan was not fitted to.
         if self._nodes is evaluator.topology.nodes:
             mixes = _steadied(evaluator, inputs, mixes)

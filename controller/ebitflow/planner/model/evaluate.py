@@ -71,6 +71,10 @@ class Turn(NamedTuple):
     rate_hz: float
     frame_s: float = 0.0
     windows: tuple[float, ...] = ()
+    carrier: str = ""
+    """Requests that name the same one for a protocol run it together, and share its pairs."""
+    offered_hz: float = 0.0
+    """If set: how many of those a request is offered, of which its ends take only its rate."""
 
 
 @dataclass(frozen=True, slots=True)

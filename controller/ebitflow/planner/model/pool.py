@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ebitflow.planner.model.evaluate import Evaluator, Resource
+from ebitflow.planner.model.evaluate import Column, Evaluator, Resource
 from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.resources import limit_of
 from ebitflow.planner.model.steps import Step
@@ -27,6 +27,8 @@ class Pool:
         if self.is_sized:
             self.columns = [column for column in self.columns if column.sizing]
         self.values = [goal.worth(column) for column in self.columns]
+        self._values = dict(zip((c.step.id for c in self.columns), self.values, strict=True))
+        self.measures_early = any(c.sizing and c.sizing.measures_early for c in self.columns)
         self.resources = list(dict.fromkeys(r for column in self.columns for r in column.use))
         self.links = frozenset(r for r in self.resources if isinstance(r, str))
         self.has_limited_memory = len(self.links) < len(self.resources)
@@ -37,6 +39,9 @@ class Pool:
         for row, (column, value) in enumerate(zip(self.columns, self.values, strict=True)):
             for resource, amount in column.use.items():
                 self._use[row, index[resource]] = amount / value
+
+    def value_of(self, column: Column) -> float:
+        return self._values[column.step.id]
 
     def alone(self, topology: Topology) -> list[float]:
         """What each protocol could yield per second with the network to itself."""

@@ -59,7 +59,13 @@ def qubits_of(column: Column) -> dict[Resource, float]:
 
 def reserved_qubits(shares: Iterable[Share]) -> dict[Resource, float]:
     """The most that a plan's sized protocols hold of each memory at one time."""
-    turns = [(qubits_of(s.column), s.column.turn.windows) for s in shares if s.column.turn]
+    # A carrier counts once, however many requests share it.
+    running = {
+        (turn.carrier or number, column.step.id): (column, turn.windows)
+        for number, (column, _, _) in enumerate(shares)
+        if (turn := column.turn)
+    }
+    turns = [(qubits_of(column), windows) for column, windows in running.values()]
     most: dict[Resource, float] = {}
     for start in {0.0}.union(*(windows[::2] for _, windows in turns)):
         held: dict[Resource, float] = defaultdict(float)

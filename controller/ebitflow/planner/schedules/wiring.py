@@ -2,14 +2,15 @@
 
 import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from ebitflow.planner.model.evaluate import Evaluator, Memory
 from ebitflow.planner.model.resources import Mix, Share, reserved_qubits
 from ebitflow.planner.schedules.batched import BatchedLayout, Deliveries, nodes_of
+from ebitflow.planner.schedules.carriers import carrier_parts, delivery_from
 from ebitflow.planner.schedules.flows import flow_id_of, hold_limit_s
 from ebitflow.planner.schedules.probes import IDLE_TICKS, LinkProbe
-from ebitflow.planner.schedules.reserved import Layout
+from ebitflow.planner.schedules.reserved import Layout, Part
 from ebitflow.topology.model import Topology
 from ebitflow_api.messages import schedule as api
 
@@ -63,19 +64,29 @@ class Wiring:
             )
         self._generated_links, self._batching_nodes = batched.links, set(self._flows)
         self._reserved_links: set[str] = set()
+        carriers: dict[tuple[str, str], api.Flow] = {}
         for request, mix in sorted(mixes.items()):
-            for share in (share for share in mix if share.column.sizing):
-                self._reserved_links.update(share.column.raw_pairs)
-                for flow, placed in Layout(
-                    evaluator, request, owners.get(request, ""), share
-                ).parts():
-                    self._add(_with_probe_window(flow, share))
-                    for node, part in placed:
-                        self._led[node][part.id] = part
-                        if part.route:
-                            self._partners[node].update(
-                                part.route if node in part.ends else part.ends
-                            )
+            owner = owners.get(request, "")
+            for share in mix:
+                if not (turn := share.column.turn):
+                    continue
+                if not turn.carrier:
+                    self._place(Layout(evaluator, request, owner, share).parts(), share)
+                    continue
+                if (name := (turn.carrier, share.column.step.id)) not in carriers:
+                    carriers[name] = self._place(carrier_parts(evaluator, share), share)
+                self._add(delivery_from(carriers[name], request, owner, share))
+
+    def _place(self, parts: Sequence[Part], share: Share) -> api.Flow:
+        """Add a sized protocol, and return its last flow."""
+        self._reserved_links.update(share.column.raw_pairs)
+        for flow, placed in parts:
+            self._add(last := _with_probe_window(flow, share))
+            for node, step in placed:
+                self._led[node][step.id] = step
+                if step.route:
+                    self._partners[node].update(step.route if node in step.ends else step.ends)
+        return last
 
     def _add(self, flow: api.Flow) -> None:
         for node in (nodes := nodes_of(flow)):

@@ -9,7 +9,7 @@ from ebitflow.planner.model.evaluate import Evaluator, Resource
 from ebitflow.planner.model.goal import Policy
 from ebitflow.planner.model.pool import Pool
 from ebitflow.planner.model.resources import Mix, capped, total, within_limits
-from ebitflow.planner.sharing import fairness
+from ebitflow.planner.sharing import carriers, fairness
 from ebitflow.planner.sharing.fairness import Demand
 from ebitflow.planner.sharing.lp import InfeasibleError, PoolLP, Solution
 from ebitflow.planner.sharing.packing import fit_memories, whole_needs
@@ -29,13 +29,6 @@ def meets(rate: float, guarantee: float) -> bool:
 
 def _are_met(guarantees: Mapping[str, float], mixes: Mapping[str, Mix]) -> bool:
     return all(meets(total(mixes.get(key, [])), rate) for key, rate in guarantees.items())
-
-
-def _unthinned(mix: Mix, cap: float) -> Mix:
-    """With all that its turns yield."""
-    return capped(
-        [s._replace(rate_hz=s.column.turn.rate_hz) if s.column.turn else s for s in mix], cap
-    )
 
 
 class Allocator:
@@ -59,7 +52,7 @@ class Allocator:
 
     def solve(self, evaluator: Evaluator, demands: Sequence[Demand]) -> dict[str, Mix]:
         """Guarantees come first. When not all can be met, earlier demands have priority."""
-        fitted, shared = self._fit(evaluator, demands)
+        fitted, shared = self._fit(evaluator, demands, demands)
         owed = {d.id: min(d.guarantee, total(shared[d.id])) for d in demands if d.pool.is_sized}
         if _are_met(owed, fitted):
             return fitted
@@ -70,15 +63,18 @@ class Allocator:
                 for d in demands
                 if d.guarantee or part * total(shared[d.id])
             ]
-            retried, _ = Allocator(self._policy)._fit(evaluator, modest)
+            retried, _ = Allocator(self._policy)._fit(evaluator, modest, demands)
             if _are_met(owed, retried):
-                return {d.id: _unthinned(retried.get(d.id, []), d.cap) for d in demands}
+                return {d.id: retried.get(d.id, []) for d in demands}
         return fitted
 
     def _fit(
-        self, evaluator: Evaluator, demands: Sequence[Demand]
+        self, evaluator: Evaluator, demands: Sequence[Demand], as_asked: Sequence[Demand]
     ) -> tuple[dict[str, Mix], dict[str, Mix]]:
-        """Return the mixes in whole qubits, and as the LP has them."""
+        """Return the mixes in whole qubits, and as the LP has them.
+
+        `demands` may have lowered caps. What their turns yield is given out by those `as_asked`.
+        """
         mixes: dict[str, Mix] = {demand.id: [] for demand in demands}
         try:
             if able := self._synchronize(evaluator.topology, demands):
@@ -103,7 +99,15 @@ class Allocator:
             taken = whole_needs(
                 evaluator, [s for s in shares if not wanted.isdisjoint(s.column.use)]
             )
-            fitted |= fit_timetable(topology, sized, mixes, taken)
+            groups, asked = carriers.by_carrier(sized), {d.id: d for d in as_asked}
+            joined = [carriers.joined(members, mixes) for members in groups]
+            timed = fit_timetable(
+                topology, [whole for whole, _ in joined], {d.id: mix for d, mix in joined}, taken
+            )
+            for members in groups:
+                fitted |= carriers.divided(
+                    [asked[member.id] for member in members], timed[members[0].id], self._policy
+                )
         return fitted, mixes
 
     def _synchronize(self, topology: Topology, demands: Sequence[Demand]) -> list[Demand]:

@@ -28,6 +28,10 @@ class Demand:
     weight: float = 1.0
     guarantee: float = 0.0
     cap: float = math.inf
+    carrier: str = ""
+    """Demands that name the same one have the same sized protocols, and share their pairs."""
+    is_urgent: bool = False
+    """It has a small target, and must not wait long for its turn."""
 
 
 def _log_chords(centre: float, weight: float) -> Pieces:

@@ -1,72 +1,103 @@
 """Fits sized protocols into the network, side by side or in turns.
 
 A sized protocol needs all its qubits or none, while the LP may give it any part of its rate. So
-requests that cannot run side by side take turns, in a frame of device time that all nodes share.
+demands that cannot run side by side take turns, in a frame of device time that all nodes share.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ebitflow.planner.model.evaluate import Column, Memory, Resource, Turn
-from ebitflow.planner.model.resources import Mix, Share, capped, qubits_of, total
+from ebitflow.planner.model.evaluate import Column, Memory, Turn
+from ebitflow.planner.model.resources import Mix, Share, qubits_of, total
 from ebitflow.planner.model.steps import SizedStep, walk
 from ebitflow.planner.sharing.fairness import Demand
+from ebitflow.planner.sharing.turns import (
+    SLACK,
+    Amounts,
+    Bid,
+    fits,
+    make_timetable,
+    side_by_side,
+    take,
+    useful_part,
+)
 from ebitflow.topology.model import Topology
 
-Amounts = dict[Resource, float]
-"""Qubits of memories, and shares of links."""
-
-_SLACK = 1e-6
-_SHORTEST_FRAME_S = 0.5
-_SETTLINGS_PER_TURN = 40
-"""The mean turn is this many times as long as a protocol takes to get going."""
 _LOST_SETTLINGS = 0.5
 """For each turn. Pairs that are under way when it ends make up for the rest."""
-_GUARANTEE_MARGIN = 1.04
-"""A guarantee gets this multiple of its time, for what changing turns costs."""
+_LOST_CUTOFFS = 0.25
+"""Agents without DIRECT keep a waiting pair beyond its turn, and so hold up the next one."""
+_GUARANTEE_TRIES = 8
+_MARGIN = 1.01
+_MOST_FOR_A_CAP = 2.0
+"""A demand gets up to this multiple of the LP's time, to reach the cap that the LP gave it."""
 
 
 class _Claim(NamedTuple):
     demand: str
     share: Share
     """At all that it yields while it runs."""
-    needs: Amounts
-    time: float = 1.0
-    """The part of the time that it should run."""
+    bid: Bid
+    carrier: str
+    overstay_s: float
+    """What the turn after its own loses to it."""
 
 
-def _claim(topology: Topology, demand: str, column: Column, value: float) -> _Claim:
-    """A link that has slowed since the sizing slows the whole protocol, until it is sized anew."""
+def _start_s(topology: Topology, steps: Sequence[SizedStep], settling_s: float) -> float:
+    """What a turn loses by starting from empty memories.
+
+    Heralds have no memory. So it loses little if nearly all its waiting is for one link, and
+    never more than the time for which its pairs are kept.
+    """
+    uses = [source.id for step in steps for source in step.inputs]
+    heralds_s = [
+        1 / (step.queueing.share * step.queueing.link_hz)
+        for step in steps
+        if step.link
+        for _ in range(max(1, uses.count(step.id)))
+    ]
+    evenness = min(1.0, 2 * (1 - max(heralds_s) / sum(heralds_s)))
+    kept_s = sum(max(step.queueing.cutoff_s) for step in steps[:-1])
+    return min(_LOST_SETTLINGS * settling_s * evenness, kept_s) + topology.timing.reaction_s
+
+
+def _claims(
+    topology: Topology, demand: Demand, column: Column, value: float, rate_hz: float
+) -> list[_Claim]:
+    """One, or for a carrier as many copies of the protocol as `rate_hz` takes.
+
+    A link that has slowed since the sizing slows the whole protocol, until it is sized anew.
+    """
+    assert column.sizing is not None
+    steps = [step for step in walk([column.step]) if isinstance(step, SizedStep)]
     needs: Amounts = defaultdict(float)
     pace = 1.0
-    for step in walk([column.step]):
-        if step.link and isinstance(step, SizedStep):
+    for step in steps:
+        if step.link:
             needs[step.link] += step.queueing.share
             pace = min(pace, topology.links[step.link].rate_hz / step.queueing.link_hz)
-    return _Claim(
-        demand, Share(column, value, column.max_rate_hz * pace), qubits_of(column) | needs
+    if not pace:
+        return []
+    copies = max(1, math.ceil(rate_hz / column.max_rate_hz - SLACK)) if demand.carrier else 1
+    share, settling_s = Share(column, value, column.max_rate_hz * pace), column.sizing.settling_s
+    bid = Bid(
+        needs=qubits_of(column) | needs,
+        time=min(1.0, rate_hz / copies / share.rate_hz),
+        settling_s=settling_s,
+        start_s=_start_s(topology, steps, settling_s),
+        is_urgent=demand.is_urgent,
     )
-
-
-def _fits(needs: Amounts, room: Amounts) -> bool:
-    return all(amount <= room[resource] + _SLACK for resource, amount in needs.items())
-
-
-def _take(needs: Amounts, room: Amounts) -> None:
-    for resource, amount in needs.items():
-        room[resource] -= amount
-
-
-def _side_by_side(claims: Sequence[_Claim], order: Iterable[int], room: Amounts) -> list[int]:
-    """Each in that order that still fits."""
-    left, chosen = dict(room), []
-    for index in order:
-        if _fits(claims[index].needs, left):
-            _take(claims[index].needs, left)
-            chosen.append(index)
-    return chosen
+    overstay_s = 0.0
+    if not topology.are_direct(end for step in steps for end in step.ends):
+        cutoffs_s = (cutoff_s for step in steps[:-1] for cutoff_s in step.queueing.cutoff_s)
+        overstay_s = _LOST_CUTOFFS * max(cutoffs_s, default=0.0)
+    return [
+        _Claim(demand.id, share, bid, demand.carrier and f"{demand.carrier} {copy}", overstay_s)
+        for copy in range(copies)
+    ]
 
 
 def _worth(claims: Iterable[_Claim]) -> float:
@@ -77,79 +108,75 @@ def _given(
     claim: _Claim, part: float = 1.0, frame_s: float = 0.0, windows: Sequence[float] = ()
 ) -> Share:
     column, value, rate_hz = claim.share
-    turn = Turn(rate_hz * part, frame_s, tuple(windows))
+    if part == 1:
+        frame_s, windows = 0.0, ()
+    turn = Turn(rate_hz * part, frame_s, tuple(windows), claim.carrier)
     return Share(replace(column, turn=turn), value, turn.rate_hz)
 
 
 def _alone(topology: Topology, demand: Demand, mix: Mix, room: Amounts) -> list[_Claim]:
     """The best of a few greedy choices, for a demand that needs no turns."""
-    entries = zip(demand.pool.columns, demand.pool.values, strict=True)
-    claims = [_claim(topology, demand.id, column, value) for column, value in entries]
-    claims = sorted((c for c in claims if c.share.rate_hz > 0), key=lambda c: -_worth([c]))
-    used = {s.column.step.id: s.rate_hz / s.column.max_rate_hz for s in mix}
-    places = list(range(len(claims)))
-    orders = [sorted(places, key=lambda index: -used.get(claims[index].share.column.step.id, 0.0))]
+    used_hz = {share.column.step.id: share.rate_hz for share in mix}
+    claims = [
+        claim
+        for column, value in zip(demand.pool.columns, demand.pool.values, strict=True)
+        for claim in _claims(topology, demand, column, value, used_hz.get(column.step.id, 0.0))
+    ]
+    claims.sort(key=lambda claim: -_worth([claim]))
+    places, bids = list(range(len(claims))), [claim.bid for claim in claims]
+    orders = [sorted(places, key=lambda index: -bids[index].time)]
     orders += [places[first:] + places[:first] for first in places[:3]]
-    choices = ([claims[index] for index in _side_by_side(claims, order, room)] for order in orders)
+    choices = ([claims[index] for index in side_by_side(bids, order, room)] for order in orders)
     chosen = max(choices, key=_worth)
     while len(chosen) > 1 and _worth(chosen[:-1]) >= demand.cap:
         chosen.pop()
     return chosen
 
 
-def _turns(claims: Sequence[_Claim], room: Amounts) -> list[tuple[float, list[int]]]:
-    """Lengths of time, each with the claims that run then. The one that is owed most goes first."""
-    owed, turns = {index: claim.time for index, claim in enumerate(claims)}, []
-    while owed:
-        running = _side_by_side(
-            claims, sorted(range(len(claims)), key=lambda i: -owed.get(i, 0.0)), room
-        )
-        length = min(owed[index] for index in running if index in owed)
-        turns.append((length, running))
-        owed = {
-            i: rest for i, time in owed.items() if (rest := time - length * (i in running)) > 1e-9
-        }
-    return turns
+def _timed(
+    claims: Sequence[_Claim], factors: Mapping[str, float], room: Amounts
+) -> dict[str, list[Share]]:
+    """By demand, when each gets its factor times the time that it claims."""
+    bids = [c.bid._replace(time=max(SLACK, c.bid.time * factors[c.demand])) for c in claims]
+    frame_s, windows = make_timetable(bids, room)
+    given: dict[str, list[Share]] = {key: [] for key in factors}
+    for claim, edges in zip(claims, windows, strict=True):
+        if (part := useful_part(claim.bid, frame_s, edges)) > 0:
+            given[claim.demand].append(_given(claim, part, frame_s, edges))
+    return given
+
+
+def _held_up(bid: Bid, overstay_s: float) -> Bid:
+    """Turns then cost too much to be short."""
+    settling_s = max(bid.settling_s, overstay_s)
+    return bid._replace(settling_s=settling_s, start_s=bid.start_s + overstay_s, is_urgent=False)
 
 
 def _in_turns(
-    claims: list[_Claim], room: Amounts, owed: Mapping[str, float]
-) -> list[tuple[str, Share]]:
-    """`owed` is the part of each demand's rate that is guaranteed, and so must not be cut."""
-    if any(owed.values()):
-        claims = [
-            c._replace(time=c.time * max(1.0, _GUARANTEE_MARGIN * owed[c.demand])) for c in claims
-        ]
-    floors = [c.time * min(1.0, _GUARANTEE_MARGIN * owed[c.demand]) for c in claims]
-    turns = _turns(claims, room)
-    for _ in range(8 * any(floors)):
-        if (length := sum(length for length, _ in turns)) <= 1 + _SLACK:
+    claims: Sequence[_Claim],
+    room: Amounts,
+    caps: Mapping[str, float],
+    guarantees: Mapping[str, float],
+) -> dict[str, list[Share]]:
+    """Turns fit less than the LP hopes for. The caps and guarantees that it met get more time."""
+    if overstay_s := max(claim.overstay_s for claim in claims):
+        claims = [claim._replace(bid=_held_up(claim.bid, overstay_s)) for claim in claims]
+    factors = dict.fromkeys((claim.demand for claim in claims), 1.0)
+    given = _timed(claims, factors, room)
+
+    def shortfalls(wanted: Mapping[str, float]) -> dict[str, float]:
+        return {key: wanted[key] / (total(given[key]) or math.inf) for key in factors}
+
+    if max((short := shortfalls(caps)).values()) > _MARGIN:
+        # More time for one lengthens the frame, which takes a part of that back.
+        factors = {key: min(max(1.0, short[key]) ** 1.5, _MOST_FOR_A_CAP) for key in factors}
+        given = _timed(claims, factors, room)
+    for tries in range(_GUARANTEE_TRIES):
+        if (worst := max((short := shortfalls(guarantees)).values())) <= 1 + SLACK:
             break
-        claims = [
-            c._replace(time=max(c.time / length**2, floor))
-            for c, floor in zip(claims, floors, strict=True)
-        ]
-        turns = _turns(claims, room)
-    length = sum(length for length, _ in turns)
-    settlings_s = [sizing.settling_s for claim in claims if (sizing := claim.share.column.sizing)]
-    frame_s = max(_SHORTEST_FRAME_S, _SETTLINGS_PER_TURN * len(turns) * max(settlings_s))
-    windows: list[list[float]] = [[] for _ in claims]
-    start = 0.0
-    for own, running in turns:
-        end = min(1.0, start + own / length)
-        for edges in (windows[index] for index in running):
-            if edges and edges[-1] == start:
-                edges[-1] = end
-            else:
-                edges += [start, end]
-        start = end
-    given = []
-    for claim, edges, settling_s in zip(claims, windows, settlings_s, strict=True):
-        part = sum(edges[1::2]) - sum(edges[::2])
-        if part > 1 - _SLACK:
-            given.append((claim.demand, _given(claim)))
-        elif (part := part - _LOST_SETTLINGS * settling_s / frame_s * len(edges) / 2) > 0:
-            given.append((claim.demand, _given(claim, part, frame_s, edges)))
+        giving_way = max(0.1, (_MARGIN * worst) ** -(2**tries))
+        factors = {key: factors[key] * max(giving_way, _MARGIN * short[key]) for key in factors}
+        given = _timed(claims, factors, room)
     return given
 
 
@@ -157,7 +184,7 @@ def _groups(claims: Iterable[_Claim]) -> list[list[_Claim]]:
     """Those that are joined by a demand or by something that they need."""
     groups: list[tuple[set[object], list[_Claim]]] = []
     for claim in claims:
-        marks: set[object] = {frozenset([claim.demand]), *claim.needs}
+        marks: set[object] = {frozenset([claim.demand]), *claim.bid.needs}
         joined = [group for group in groups if not marks.isdisjoint(group[0])]
         groups = [group for group in groups if marks.isdisjoint(group[0])]
         groups.append(
@@ -166,43 +193,50 @@ def _groups(claims: Iterable[_Claim]) -> list[list[_Claim]]:
     return [members for _, members in groups]
 
 
-def fit_timetable(
-    topology: Topology, demands: Sequence[Demand], mixes: Mapping[str, Mix], taken: Amounts
-) -> dict[str, Mix]:
-    """For demands with sized protocols, given the LP's mixes. `taken` is what flows have."""
+def _room(topology: Topology, demands: Sequence[Demand], taken: Amounts) -> Amounts:
     room: Amounts = {}
-    for resource in (resource for demand in demands for resource in demand.pool.resources):
+    for resource in {resource for demand in demands for resource in demand.pool.resources}:
         if isinstance(resource, Memory):
             whole = topology.nodes[resource.node].hardware.memory_qubits or 0
             room[resource] = whole - taken.get(resource, 0.0)
         else:
-            room[resource] = 1 - taken.get(resource, 0.0) / (
-                topology.links[resource].rate_hz or 1.0
-            )
-    claims = []
-    for demand in demands:
-        for column, value, rate_hz in mixes[demand.id]:
-            claim = _claim(topology, demand.id, column, value)
-            if claim.share.rate_hz and _fits(claim.needs, room):
-                claims.append(claim._replace(time=min(1.0, rate_hz / claim.share.rate_hz)))
-    owed = {d.id: min(1.0, d.guarantee / (total(mixes[d.id]) or 1.0)) for d in demands}
+            whole_hz = topology.links[resource].rate_hz or 1.0
+            room[resource] = 1 - taken.get(resource, 0.0) / whole_hz
+    return room
+
+
+def fit_timetable(
+    topology: Topology, demands: Sequence[Demand], mixes: Mapping[str, Mix], taken: Amounts
+) -> dict[str, Mix]:
+    """For demands with sized protocols, given the LP's mixes. `taken` is what flows have.
+
+    Each mix has all that its turns yield, which may be more than its demand's cap.
+    """
+    room = _room(topology, demands, taken)
+    claims = [
+        claim
+        for demand in demands
+        for share in mixes[demand.id]
+        for claim in _claims(topology, demand, *share)
+        if fits(claim.bid.needs, room)
+    ]
+    hoped = {demand.id: total(mixes[demand.id]) for demand in demands}
+    caps = {d.id: d.cap if hoped[d.id] * _MARGIN >= d.cap else 0.0 for d in demands}
+    guarantees = {d.id: min(d.guarantee, hoped[d.id]) for d in demands}
     fitted: dict[str, list[Share]] = {demand.id: [] for demand in demands}
     lone: dict[str, Amounts] = {demand.id: {} for demand in demands}
     for group in _groups(claims):
-        claimed = {resource: room[resource] for claim in group for resource in claim.needs}
+        claimed = {resource: room[resource] for claim in group for resource in claim.bid.needs}
         if len(members := {claim.demand for claim in group}) == 1:
             lone[group[0].demand] = claimed
         else:
-            for key, share in _in_turns(group, room, {key: owed[key] for key in members}):
-                fitted[key].append(share)
+            fitted |= _in_turns(group, room, caps, guarantees)
             lone = {key: own for key, own in lone.items() if key not in members}
-        _take(claimed, room)
+        take(claimed, room)
     for demand in demands:
         if demand.id in lone:
-            _take({resource: -amount for resource, amount in lone[demand.id].items()}, room)
+            take({resource: -amount for resource, amount in lone[demand.id].items()}, room)
             for claim in _alone(topology, demand, mixes[demand.id], room):
-                _take(claim.needs, room)
+                take(claim.bid.needs, room)
                 fitted[demand.id].append(_given(claim))
-    return {
-        d.id: capped(sorted(fitted[d.id], key=lambda s: s.column.step.id), d.cap) for d in demands
-    }
+    return {key: sorted(mix, key=lambda s: s.column.step.id) for key, mix in fitted.items()}

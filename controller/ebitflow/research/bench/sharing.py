@@ -83,7 +83,9 @@ def _small_shares() -> Iterator[Figure]:
             capped = loop.open("A", "C", max_rate=cap_hz, **PAIRS)
             loop.run(400)
             error = 100 * abs(rate_hz(loop, capped) / cap_hz - 1)
-            yield Figure(f"max_rate {cap_hz:g} beside a request for {name} ends, off by", error, "%", 10)
+            yield Figure(
+                f"max_rate {cap_hz:g} beside a request for {name} ends, off by", error, "%", 10
+            )
         loop = chain("ABCD")
         heavy = loop.open(ends[0], ends[1], **PAIRS)
         light = loop.open("A", "C", weight=0.01, **PAIRS)

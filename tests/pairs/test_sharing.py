@@ -1,0 +1,216 @@
+"""Requests that share few qubits, judged by the pairs that agents publish."""
+
+import random
+import statistics
+from dataclasses import replace
+
+import pytest
+
+from ebitflow.research.bench.closed_loop import ClosedLoop
+from ebitflow.research.bench.sharing import (
+    MIXED_TERMS,
+    PAIRS,
+    chain,
+    longest_gap_s,
+    loop_on,
+    rate_hz,
+    times_s,
+    waits_for_one_pair_s,
+)
+from ebitflow_agent.executor.state.checks import check
+from ebitflow_api.messages import schedule as api
+from ebitflow_api.v1 import control_pb2 as pb
+from networks import network
+
+
+def running(loop, node):
+    return loop.network.executors[node].program.running
+
+
+def assert_ends_agree(loop, *requests):
+    assert loop.network.world.ledger.misdelivered == 0
+    for request in requests:
+        ends = (request.terms.source, request.terms.destination)
+        one, other = (loop.published[request.id, end] for end in ends)
+        assert abs(len(one) - len(other)) <= 2
+        assert all(one[index].pair == other[index].pair for index in one.keys() & other.keys())
+
+
+@pytest.mark.parametrize(
+    ("count", "all_ends", "all_terms"),
+    [
+        (20, ["AC"], [PAIRS]),
+        (100, ["AC"], [PAIRS]),
+        (20, ["AC"], MIXED_TERMS),
+        (20, ["AB", "AD", "BC", "BD", "CD"], [PAIRS]),
+    ],
+    ids=["20", "100", "mixed terms", "other ends"],
+)
+def test_one_pair_comes_soon_beside_many_requests(count, all_ends, all_terms):
+    loop = chain("ABCD")
+    crowd = [
+        loop.open(*all_ends[n % len(all_ends)], **all_terms[n % len(all_terms)])
+        for n in range(count)
+    ]
+    loop.run(1)
+    waits_s = waits_for_one_pair_s(loop, "AC", 7)
+    assert statistics.median(waits_s) <= 1.5 and max(waits_s) <= 3
+    # One small target follows another all the time, and the rest still get a good part.
+    assert sum(rate_hz(loop, request) for request in crowd) > 10
+    assert_ends_agree(loop, *crowd)
+
+
+@pytest.mark.parametrize("greedy_ends", ["AC", "BC"])
+def test_small_caps_are_delivered_beside_a_greedy_request(greedy_ends):
+    loop = chain("ABC")
+    greedy = loop.open(*greedy_ends, **PAIRS)
+    capped = {cap: loop.open("A", "C", max_rate=cap, **PAIRS) for cap in (0.15, 0.3, 2.0)}
+    loop.run(100)
+    for cap, request in capped.items():
+        assert rate_hz(loop, request) == pytest.approx(cap, rel=0.1)
+    assert rate_hz(loop, greedy) > 24
+    assert_ends_agree(loop, greedy, *capped.values())
+
+
+def test_a_small_cap_on_one_link_loses_nothing_to_the_links_probes():
+    loop = chain("AB")
+    request = loop.open("A", "B", max_rate=0.2, **PAIRS)
+    loop.run(60)
+    assert rate_hz(loop, request) == pytest.approx(0.2, rel=0.1)
+
+
+@pytest.mark.parametrize("heavy_ends", ["AC", "BD"])
+def test_a_small_weight_gets_its_part(heavy_ends):
+    loop = chain("ABCD")
+    heavy, light = loop.open(*heavy_ends, **PAIRS), loop.open("A", "C", weight=0.02, **PAIRS)
+    loop.run(50)
+    expected = 0.02 * len(times_s(loop, heavy))
+    assert len(times_s(loop, light)) == pytest.approx(expected, abs=2.5 * expected**0.5)
+
+
+def test_a_request_over_a_slow_spur_leaves_no_long_gap():
+    loop = loop_on({"AB": 100, "BC": 100, "BS": 0.5})
+    fast, slow = loop.open("A", "C", **PAIRS), loop.open("S", "C", **PAIRS)
+    loop.run(60)
+    assert longest_gap_s(loop, fast) <= 10
+    assert rate_hz(loop, fast) > 20 and rate_hz(loop, slow) > 0.1
+
+
+def test_small_targets_take_nothing_from_a_guarantee():
+    loop = chain("ABCD")
+    owed = [loop.open(*ends, guaranteed_rate=11, **PAIRS) for ends in ("AC", "BD")]
+    for _ in range(25):
+        loop.open("A", "C", target=30, **PAIRS)
+        loop.run(1)
+    for request in owed:
+        assert not request.guarantee_breaks
+        assert rate_hz(loop, request) > 11 - 3 * (11 / 25) ** 0.5
+
+
+@pytest.mark.parametrize("rule_s", [None, 1e-5])
+def test_short_turns_deliver_their_plan_because_waiting_pairs_give_up_their_qubits(rule_s):
+    timing = {"rule_s": rule_s} if rule_s else {}
+    loop = ClosedLoop(network("AB BC CD", 50, memory_qubits=2, t2_s=2, **timing), effort=0.02)
+    loop.open("A", "C", target=1, **PAIRS)
+    requests = [loop.open(*ends, **PAIRS) for ends in ("AC", "BD")]
+    loop.decide()
+    loop.is_down = True
+    loop.run(40)
+    (share,) = requests[1].mix
+    assert share.column.turn.frame_s < 1
+    assert rate_hz(loop, requests[1]) > 0.88 * share.rate_hz
+
+
+def test_requests_come_and_go_without_a_new_schedule_for_the_repeater():
+    loop = chain("ABC")
+    loop.open("A", "C", **PAIRS)
+    loop.run(2)
+    epoch = running(loop, "B").epoch
+    waits_for_one_pair_s(loop, "AC", 3)
+    assert running(loop, "B").epoch == epoch < running(loop, "A").epoch
+
+
+def test_no_pair_goes_to_two_requests_while_the_ends_commit_at_different_times():
+    loop, rng = chain("ABC"), random.Random(1)
+
+    def install_slowly(schedules):
+        for node, schedule in schedules.items():
+            loop.network.executors[node].program.prepare(schedule)
+        for node in rng.sample(sorted(schedules), len(schedules)):
+            loop.network.install({node: schedules[node]})
+            loop.network.run(0.2)
+
+    loop._install, requests = install_slowly, []
+    for _ in range(10):
+        requests.append(loop.open("A", "C", weight=rng.uniform(1, 9), **PAIRS))
+        loop.run(1)
+    assert sum(len(times_s(loop, request)) for request in requests) > 250
+    assert_ends_agree(loop, *requests)
+
+
+def test_requests_that_measure_alike_share_pairs_and_get_matching_outcomes():
+    loop = chain("ABC")
+    requests = [loop.open("A", "C", measure="random", bias=0.8, **PAIRS) for _ in range(3)]
+    loop.run(10)
+    assert not any(step.allotment.frame_s for step in running(loop, "B").steps if step.allotment)
+    for request in requests:
+        at_a, at_c = (loop.published[request.id, end] for end in "AC")
+        both = [(at_a[index], at_c[index]) for index in at_a.keys() & at_c.keys()]
+        assert statistics.mean(a.basis.name == "Z" for a, _ in both) == pytest.approx(0.8, abs=0.13)
+        sifted = [a.outcome == c.outcome for a, c in both if a.basis == c.basis]
+        assert len(sifted) > 40 and statistics.mean(sifted) > 0.9
+
+
+def test_no_schedule_can_give_a_request_outcomes_whose_bases_other_terms_chose():
+    """A false schedule has a request for secret bases share the pairs of one that measures Z."""
+    loop = chain("ABC")
+    plain, secret = (loop.open("A", "C", measure=m, **PAIRS) for m in ("Z", "random"))
+    loop.run(1)
+    loop.is_down = True
+    for end in "AC":
+        old = running(loop, end)
+        own = next(flow for flow in old.flows if flow.request == plain.id)
+        assert own.waiting.measure_early
+        own = own._replace(waiting=own.waiting._replace(share=0.5))
+        rest = [flow for flow in old.flows if not flow.request]
+        flows = (*rest, own, own._replace(id=7, request=secret.id))
+        loop.network.install({end: replace(old, epoch=old.epoch + 1, flows=flows)})
+    before = [len(times_s(loop, request)) for request in (plain, secret)]
+    loop.run(8)
+    assert len(times_s(loop, plain)) > before[0] + 30
+    assert len(times_s(loop, secret)) <= before[1] + 1
+
+
+def test_an_end_that_cannot_share_pairs_goes_back_to_turns():
+    loop = chain("ABC")
+    requests = [loop.open("A", "C", **PAIRS) for _ in range(2)]
+    loop.run(2)
+    assert any(flow.use == "share" for flow in running(loop, "C").flows)
+    features = (api.TERMS, api.RESERVATIONS)
+    loop.core.attach(
+        pb.Hello(node="C", peer_address="C", heartbeat_s=1, features=features, session="C-0")
+    )
+    before = [len(times_s(loop, request)) for request in requests]
+    loop.run(8)
+    assert not any(f.use == "share" or f.waiting.carrier for f in running(loop, "C").flows)
+    assert all(len(times_s(loop, r)) > n + 60 for r, n in zip(requests, before, strict=True))
+
+
+def test_an_agent_refuses_a_delivery_that_does_not_fit_its_carrier():
+    loop = chain("ABC")
+    loop.open("A", "C", **PAIRS)
+    loop.run(1)
+    good = running(loop, "A")
+    own, link = (next(f for f in good.flows if f.use == use) for use in ("deliver", "run"))
+    faults = {
+        "must be a flow of use 'share'": own._replace(
+            waiting=own.waiting._replace(carrier=link.id)
+        ),
+        "only a delivery can have a carrier": own._replace(waiting=own.waiting._replace(carrier=5)),
+        "its carrier has other ends": own._replace(ends=("A", "B")),
+        "its burst is out of range": own._replace(waiting=own.waiting._replace(max_rate_hz=-1)),
+    }
+    for cause, bad in faults.items():
+        schedule = replace(good, flows=tuple(bad if f is own else f for f in good.flows))
+        with pytest.raises(api.ScheduleError, match=f"flow {own.id}: .*{cause}"):
+            check("A", schedule, can_reserve=True, can_run_rules=True)
