@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import random
 import selectors
 from collections import defaultdict
 
@@ -40,7 +41,7 @@ class Lab:
         errors = ((1 - fidelity) / 3,) * 3
         links = {f"{a}-{b}": LinkSpec((a, b), rate_hz, errors) for a, b in ("AB", "BC")}
         spec = NetworkSpec(dict.fromkeys("ABC", node), links, 0.01)
-        self.layer = with_rules(World(spec, seed), spec, seed)
+        self.layer = with_rules(World(spec, seed), spec, random.Random(seed))
         self.pairs, self.events = defaultdict(asyncio.Queue), defaultdict(asyncio.Queue)
         self.timer = None
 

@@ -84,7 +84,7 @@ def test_qubits_whose_heralds_were_lost_are_freed():
     repeater.device.runner.take_pairs = lambda *news: None
     virtual.run(0.2)
     del repeater.device.runner.take_pairs
-    assert not repeater.device.take_heralds(OSError("cable"))
+    assert not repeater.device.hear_heralds(OSError("cable"))
     virtual.set_clock("C", 0.0)
     start = virtual.run(0.1)
     planned("two qubits").assert_met(virtual.run(5).since(start, REQUEST), 5, share=0.75)

@@ -6,12 +6,13 @@ from functools import cache
 
 import pytest
 
-from ebitflow import load_topology
+from ebitflow import ServiceError, load_topology
 from ebitflow.research.bench.closed_loop import ClosedLoop
 from ebitflow.simulation.network import VirtualNetwork
 from ebitflow.simulation.run import REQUEST
-from ebitflow_agent.drivers import Batch, Rules
+from ebitflow_agent.drivers import Action, Basis, Batch, Born, Rules, Swapped
 from ebitflow_agent.executor.machine import Executor
+from ebitflow_agent.testbed.service import _Feed
 from ebitflow_api.messages.schedule import ScheduleError
 from networks import document, network
 from virtual import Planned
@@ -94,6 +95,91 @@ def test_a_device_that_loses_its_rules_gets_them_again():
     planned().assert_met(pairs_in(virtual, 1), 1, share=0.85)
     assert repeater.health.failed_calls == 1
     assert "refused or lost its rules" in repeater.health.fault(virtual.time_s)
+
+
+def queued_at_an_end(node, event, before):
+    return replace(event, action=Action.QUEUED) if node == "A" and type(event) is Born else None
+
+
+def in_another_basis(node, event, before):
+    is_measured = type(event) is Born and event.action is Action.MEASURED
+    return replace(event, basis=Basis.Z) if is_measured else None
+
+
+def within_one_queue(node, event, before):
+    twins = [e for e in before if type(e) is Born and e.rule == getattr(event, "rule", None)]
+    if node == "B" and twins and twins[-1] is before[-1] and event.action is Action.QUEUED:
+        return [event, Swapped(twins[-1].qubit, event.qubit, 0, event.time_s)]
+    return None
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (queued_at_an_end, "Born.action QUEUED with Born.basis X is not what the rule for A-B"),
+        (in_another_basis, "Born.action MEASURED with Born.basis Z"),
+        (within_one_queue, "two qubits that no rule swaps with each other"),
+    ],
+)
+def test_an_event_against_the_rules_is_a_failed_call_and_makes_no_pair(mistake, cause):
+    loop = ClosedLoop(network("AB BC", 300, memory_qubits=8, t2_s=50, rule_s=1e-5), effort=0.02)
+    step, seen, made = loop.network.world.step, {node: [] for node in "ABC"}, []
+
+    def mistaken():
+        told = []
+        for node, news in step():
+            events = []
+            for event in news if isinstance(news, list) else ():
+                if wrong := not made and loop.now_s and mistake(node, event, seen[node]):
+                    made.append(node)
+                events += wrong if isinstance(wrong, list) else [wrong or event]
+                seen[node].append(event)
+            told.append((node, events or news))
+        return told
+
+    loop.network.world.step = mistaken
+    request = loop.open("A", "C", unit="pairs", min_fidelity=0.9, measure="X")
+    loop.run(3)
+    health = loop.network.executors[made[0]].health
+    assert health.failed_calls == 1 and cause in health.fault(3)
+    for end in "AC":
+        pairs = loop.published[request.id, end].values()
+        assert len(pairs) > 500 and {pair.basis for pair in pairs} == {Basis.X}
+
+
+def test_a_swap_with_an_absurd_time_still_fits_the_wire():
+    virtual, rows = planned().network(), []
+    step = virtual.world.step
+
+    def in_nanoseconds(event):
+        return replace(event, time_s=1e11) if type(event) is Swapped else event
+
+    virtual.world.step = lambda: [
+        (node, [*map(in_nanoseconds, news)] if isinstance(news, list) else news)
+        for node, news in step()
+    ]
+    virtual._on_output = lambda node, output: rows.extend(
+        row for told in output.messages.values() for row in told.from_proto(told.to_proto()).swaps
+    )
+    assert pairs_in(virtual, 0.2).pairs > 30 and max(row[4] for row in rows) < 1e9
+
+
+def test_a_failure_of_the_news_that_is_not_in_use_resets_nothing():
+    virtual = planned().network()
+    virtual.run(0.1)
+    device = virtual.executors["B"].device
+    assert not device.hear_heralds(OSError()) and not device.must_reset
+    assert not device.hear_events(OSError()) and device.must_reset
+
+
+async def test_the_testbed_fails_a_stream_rather_than_skip_news(monkeypatch):
+    monkeypatch.setattr("ebitflow_agent.testbed.service._MOST_UNSENT", 3)
+    feed = _Feed()
+    feed.add(range(5))
+    with pytest.raises(ServiceError, match="too far behind"):
+        await anext(feed.batches())
+    feed.add([5])
+    assert await anext(feed.batches()) == [5]
 
 
 def test_a_device_that_refuses_rules_is_reported_and_asked_again():

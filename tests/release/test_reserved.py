@@ -6,7 +6,8 @@
     P - q - R - s         Short lives and uneven rates, so that pairs are cut off.
     W - X - Y - Z         On the released `ReservingDriver`.
 
-The nodes in lower case run the released agent. Two qubits are too few for a repeater in batches.
+The nodes in lower case run the released agent, and A, C and E have rules on their devices.
+Two qubits are too few for a repeater in batches.
 """
 
 import pytest
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.slow
 NEW, OLD, DRIVEN = "ACEFHKMPR", "BDGILQS", "WXYZ"
 # With a t_cut of 100 s, a leaked qubit stops its node for longer than a test waits.
 _MEMORIES = {
-    "ABCDE": {"memory_qubits": 2, "t2_s": 60, "t_cut_s": 100, "swap_success": 0.9},
+    "ABCDE": {"memory_qubits": 2, "t2_s": 60, "t_cut_s": 100, "swap_success": 0.9, "rule_s": 1e-5},
     "FGHI": {"memory_qubits": 2, "t2_s": 60, "t_cut_s": 3},
     "KLM": {"memory_qubits": 6, "t2_s": 60, "t_cut_s": 100},
     "PQRS": {"memory_qubits": 4, "t2_s": 1, "t_cut_s": 100},

@@ -153,6 +153,9 @@ class RuleRunner:
 
     def start(self, batch: Batch, now_s: float) -> None:
         """Take the rules and the qubits for queues out of `batch`, and add what the rules do."""
+        if self._queued:
+            for qubit in batch.releases:
+                self._dequeue(qubit)
         if batch.reset:
             self._install(Rules(), batch)
             self._pairs = None
@@ -162,11 +165,9 @@ class RuleRunner:
         if batch.enqueue:
             for qubit, queue, born_s in batch.enqueue:
                 self._dequeue(qubit)
-                self._enqueue(qubit, queue, born_s, batch, now_s)
+                if qubit not in batch.releases:
+                    self._enqueue(qubit, queue, born_s, batch, now_s)
             batch.enqueue = []
-        if self._queued:
-            for qubit in batch.releases:
-                self._dequeue(qubit)
         if now_s < self._now_s - _STEP_BACK_S:
             self._cut_off(math.inf, batch)
             self._renewal_s = -math.inf

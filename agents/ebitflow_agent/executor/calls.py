@@ -35,15 +35,15 @@ class DeviceCalls:
         # The device may hold qubits of an earlier agent, and the peers their other halves.
         self.must_reset = self._must_tell_of_reset = True
 
-    def take_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
+    def hear_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
         """Keep what `heralded()` returned or raised for the next round. Return if it was good."""
-        return self._take_news(answer, self._new_pairs.take_reserved, self.heralded)
+        return self._hear(answer, self._new_pairs.take_reserved, self.heralded)
 
-    def take_events(self, answer: Sequence[Event] | Exception) -> bool:
+    def hear_events(self, answer: Sequence[Event] | Exception) -> bool:
         """Likewise for `reported()`."""
-        return self._take_news(answer, self._new_pairs.take_events, self.reported)
+        return self._hear(answer, self._new_pairs.take_events, self.reported)
 
-    def _take_news(
+    def _hear(
         self, answer: object, check: Callable[[object, list[Any]], None], into: list[Any]
     ) -> bool:
         if not isinstance(answer, Exception):
@@ -54,9 +54,12 @@ class DeviceCalls:
                 answer = error
         self.health.note_failure(answer, self._node.host_s)
         # Qubits whose news was lost would block their reservations until t_cut.
-        if self._node.program.reserving:
-            self.must_reset = self._must_tell_of_reset = True
+        if self._node.program.reserving and (into is self.reported) == self._are_rules_on_device:
+            self._start_afresh()
         return False
+
+    def _start_afresh(self) -> None:
+        self.must_reset = self._must_tell_of_reset = True
 
     def follow_schedules(self) -> None:
         self.must_give_rules |= self._writer.rewrite()
@@ -74,7 +77,12 @@ class DeviceCalls:
             # The reset's answer had a wrong time, or the clock has stepped back since.
             reader.valid_from_s = node.now_s
         if self.reported:
-            reader.read(self.reported)
+            try:
+                reader.read(self.reported)
+            except BadResult as error:
+                self.health.note_failure(error, node.host_s)
+                self._start_afresh()
+                self._reset()
             self.reported.clear()
         if self.heralded:
             self.runner.take_pairs(self.heralded, node.batch, node.now_s)
@@ -115,7 +123,7 @@ class DeviceCalls:
             self.runner.finish(result)
         elif result.rules_version != self._writer.rules.version:
             # Nobody knows what has become of the qubits in its queues.
-            self.must_reset = self._must_tell_of_reset = True
+            self._start_afresh()
             raise BadResult("Result.rules_version shows that the device refused or lost its rules")
         self.health.failures_in_a_row = 0
         if batch.reset:

@@ -89,9 +89,9 @@ class Rounds:
         async with driver:
             listening = []
             if isinstance(driver, ReservingDriver):
-                listening.append(self._listen(driver.heralded, self._executor.device.take_heralds))
+                listening.append(self._listen(driver.heralded, self._executor.device.hear_heralds))
             if isinstance(driver, RuleDriver):
-                listening.append(self._listen(driver.reported, self._executor.device.take_events))
+                listening.append(self._listen(driver.reported, self._executor.device.hear_events))
             async with tasks.running(self._watch_calls(), *map(tasks.cancellable, listening)):
                 await tasks.cancellable(self._work())
 

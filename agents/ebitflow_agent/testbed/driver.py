@@ -26,6 +26,8 @@ from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.v1 import testbed_pb2 as pb
 from ebitflow_api.v1.testbed_pb2_grpc import TestbedStub
 
+_DROWNING_S = 0.25
+
 
 class EmulatedDriver(RuleDriver):
     """Its one option is `testbed=HOST:PORT`."""
@@ -83,8 +85,10 @@ class EmulatedDriver(RuleDriver):
     async def reported(self) -> Sequence[Event]:
         events = rule_wire.events_from_proto(await self._read("WatchEvents"))
         for event in events:
-            # Only a qubit that the agent must deal with suffers from a slow one.
-            if isinstance(event, Born) and event.action is Action.KEPT:
+            # Only a qubit that the agent must deal with suffers from a slow one, unless it drowns.
+            if isinstance(event, Born) and (
+                event.action is Action.KEPT or self.time_s() - event.time_s > _DROWNING_S
+            ):
                 self._note_lateness(event.time_s)
                 break
         return events

@@ -21,9 +21,12 @@ class _Device:
         self.alarm_s = math.inf
 
 
-def with_rules(layer: PhysicalLayer, spec: NetworkSpec, seed: int | None) -> PhysicalLayer:
+def with_rules(
+    layer: PhysicalLayer, spec: NetworkSpec, secret: random.Random | None = None
+) -> PhysicalLayer:
+    """`secret` draws the bases of applications, and is the operating system's by default."""
     has_rules = any(node.rule_s is not None for node in spec.nodes.values())
-    return RuleDevices(layer, spec, seed) if has_rules else layer
+    return RuleDevices(layer, spec, secret or random.SystemRandom()) if has_rules else layer
 
 
 def _concerns_rules(batch: Batch, runner: RuleRunner) -> bool:
@@ -42,11 +45,10 @@ class RuleDevices:
     Until its agent gives it rules, it behaves as one that has none.
     """
 
-    def __init__(self, layer: PhysicalLayer, spec: NetworkSpec, seed: int | None) -> None:
+    def __init__(self, layer: PhysicalLayer, spec: NetworkSpec, secret: random.Random) -> None:
         self.layer, self.ledger = layer, layer.ledger
-        draw = random.Random(None if seed is None else f"rules {seed}").random
         self._devices = {
-            name: _Device(name, node.rule_s, RuleRunner(draw))
+            name: _Device(name, node.rule_s, RuleRunner(secret.random))
             for name, node in spec.nodes.items()
             if node.rule_s is not None
         }
@@ -156,11 +158,15 @@ class RuleDevices:
         return batch
 
     def _execute(self, device: _Device, batch: Batch, now_s: float) -> Result:
-        result = self.layer.execute(device.node, batch, now_s)
-        self._layer_s = self.layer.next_event_s()
-        device.runner.finish(result)
-        if result.time_s > device.busy_s:
-            device.busy_s = result.time_s
+        result = None
+        try:
+            result = self.layer.execute(device.node, batch, now_s)
+        finally:
+            self._layer_s = self.layer.next_event_s()
+            device.runner.finish(result)
+        if result.time_s > now_s:
+            # An agent's call can come during a gate, and its own gates then follow that one.
+            device.busy_s = result.time_s + max(0.0, device.busy_s - now_s)
         return result
 
     def _report_later(self, device: _Device) -> None:

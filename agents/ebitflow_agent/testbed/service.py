@@ -19,7 +19,7 @@ from ebitflow_agent.testbed.physics import PhysicalLayer
 from ebitflow_agent.testbed.rule_devices import with_rules
 from ebitflow_agent.testbed.spec import NetworkSpec
 from ebitflow_agent.testbed.world import World
-from ebitflow_api.errors import InputError, unknown
+from ebitflow_api.errors import InputError, ServiceError, unknown
 from ebitflow_api.service import mqtt, rpc
 from ebitflow_api.service.identity import Credentials, Identity
 from ebitflow_api.service.tasks import running
@@ -30,6 +30,7 @@ from ebitflow_api.v1.telemetry import AUDIT_TOPIC, Audit, Tally
 _Context = grpc.aio.ServicerContext[Any, Any]
 _News = TypeVar("_News")
 _AUDIT_PERIOD_S = 1.0
+_MOST_UNSENT = 100_000
 _LONGEST_TIMER_S = 0.25
 """The clock may change its speed meanwhile."""
 _LONGEST_CATCH_UP_S = 0.005
@@ -42,7 +43,7 @@ class _Feed(Generic[_News]):
     """One kind of news for one node. It outlives a stream, so that none is lost between two."""
 
     def __init__(self) -> None:
-        self._unsent: deque[_News] = deque(maxlen=100_000)
+        self._unsent: deque[_News] = deque(maxlen=_MOST_UNSENT)
         self._has_news = asyncio.Event()
 
     def add(self, news: Iterable[_News]) -> None:
@@ -56,6 +57,10 @@ class _Feed(Generic[_News]):
             if self._unsent and self._has_news is has_news:
                 news = list(self._unsent)
                 self._unsent.clear()
+                if len(news) == _MOST_UNSENT:
+                    raise ServiceError(
+                        "DATA_LOSS", "the agent has fallen too far behind its device"
+                    )
                 yield news
             else:
                 await has_news.wait()
@@ -159,16 +164,16 @@ class Testbed(testbed_pb2_grpc.TestbedServicer):
     ) -> AsyncIterator[pb.ReservedPairs]:
         async with rpc.status_errors(context):
             node = await self._known_node(context)
-        async for pairs in self._pairs[node].batches():
-            yield wire.pairs_to_proto(pairs)
+            async for pairs in self._pairs[node].batches():
+                yield wire.pairs_to_proto(pairs)
 
     async def WatchEvents(
         self, request: pb.WatchPairsRequest, context: _Context
     ) -> AsyncIterator[pb.RuleEvents]:
         async with rpc.status_errors(context):
             node = await self._known_node(context)
-        async for events in self._events[node].batches():
-            yield rule_wire.events_to_proto(events)
+            async for events in self._events[node].batches():
+                yield rule_wire.events_to_proto(events)
 
     async def SetLink(self, request: pb.SetLinkRequest, context: _Context) -> pb.SetLinkResponse:
         await rpc.require_caller(context, Identity("operator"))
@@ -231,7 +236,7 @@ async def run_testbed(
     server, address = rpc.server(listen, tls, insecure=insecure)
     # Starting from the wall clock keeps device time rising across restarts.
     clock = Clock(time.monotonic, time.time(), spec, speed)
-    testbed = Testbed(world or with_rules(World(spec, seed), spec, seed), clock, address)
+    testbed = Testbed(world or with_rules(World(spec, seed), spec), clock, address)
     testbed_pb2_grpc.add_TestbedServicer_to_server(testbed, server)
     audits = [mqtt.stay_connected(broker, tls, testbed.publish_audits)] if broker else []
     async with rpc.serving(server), running(*audits):

@@ -1,5 +1,7 @@
 """Describes a topology to the testbed."""
 
+import random
+
 from ebitflow.reading import fields
 from ebitflow.simulation import sequence
 from ebitflow.topology.model import Topology
@@ -23,8 +25,11 @@ def network_spec(topology: Topology) -> NetworkSpec:
     return NetworkSpec(nodes, links, topology.period_s, topology.timing.reaction_s)
 
 
-def physical_layer(topology: Topology, backend: str, seed: int | None) -> PhysicalLayer:
+def physical_layer(
+    topology: Topology, backend: str, seed: int | None, secret: random.Random | None = None
+) -> PhysicalLayer:
+    """`secret` draws the bases of rules, and is the operating system's by default."""
     spec = network_spec(topology)
     if fields.choice(backend, "backend", BACKENDS) == "builtin":
-        return with_rules(World(spec, seed), spec, seed)
-    return with_rules(sequence.physical_layer(topology, seed), spec, seed)
+        return with_rules(World(spec, seed), spec, secret)
+    return with_rules(sequence.physical_layer(topology, seed), spec, secret)

@@ -75,7 +75,9 @@ class VirtualNetwork:
     ) -> None:
         """`mishaps` gives the extra delays of a message: none loses it, and two repeat it."""
         rng = random.Random(seed)
-        self.world = physical_layer(topology, backend, rng.getrandbits(64))
+        self.world = physical_layer(
+            topology, backend, rng.getrandbits(64), random.Random(f"bases {seed}")
+        )
         self._agents = {
             node: _Agent(node, make_executor(node, random.Random(rng.getrandbits(64))))
             for node in topology.nodes

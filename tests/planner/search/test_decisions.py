@@ -4,6 +4,7 @@ The kernel runs first, as plain Python, and its heralds and outcomes become the 
 The real executors then run on that device, and every operation must be the kernel's, at its time.
 """
 
+import random
 from collections import defaultdict, deque
 from dataclasses import replace
 from functools import partial
@@ -232,7 +233,7 @@ def both_decisions(monkeypatch, tree, rules, *, measured=False, relayed=False, l
     mix = [Share(replace(column, turn=Turn(rate_hz)), 1.0, rate_hz)]
     network = network_running(topology, "bell-diagonal", {REQUEST: mix}, seed=1)
     devices = ScriptedDevices(topology, kernel)
-    network.world = with_rules(devices, network_spec(topology), 1)
+    network.world = with_rules(devices, network_spec(topology), random.Random(1))
     network.run(kernel.end_s)
     end_s = kernel.end_s - 1e-4
     return kernel.decisions.until(end_s), devices.decisions.until(end_s)

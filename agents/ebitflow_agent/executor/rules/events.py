@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from ebitflow_agent.drivers import Action, Attempted, Born, CutOff, Event, Swapped
+from ebitflow_agent.executor.device.results import BadResult
 from ebitflow_agent.executor.probes.gauge import Gauge
 from ebitflow_agent.executor.rules.writer import RuleWriter, Source
 from ebitflow_agent.executor.state.flows import Reading, StoredQubit
@@ -21,6 +22,7 @@ class EventReader:
         """A pair that was born by then may have been freed by a reset."""
 
     def read(self, events: Iterable[Event]) -> None:
+        """Raises BadResult at an event that the rules cannot have caused."""
         node = self._node
         for event in events:
             if isinstance(event, Born):
@@ -45,12 +47,15 @@ class EventReader:
             if source is not None:
                 node.tell_of_loss(source.id_base + born.serial, source.flow)
             return
+        if (action, born.basis) not in source.allowed:
+            done = f"Born.action {action.name} with Born.basis {born.basis.name}"
+            raise BadResult(f"{done} is not what the rule for {source.link} says")
         pair = source.id_base + born.serial
         if action is Action.LINK_PROBE or source.flow is source.probes:
             self._take_probe(born, pair, source)
             return
         # It may have been stamped before a step back of the clock.
-        born_s = born.time_s if born.time_s < node.now_s + 1 else node.now_s
+        born_s = born.time_s if born.time_s < node.now_s else node.now_s
         held = StoredQubit(pair, born.qubit, int(born_s * 1e6), source.flow)
         held.rule, held.exposure, held.since_s = born.rule, 0.0, born_s
         if action is _QUEUED:

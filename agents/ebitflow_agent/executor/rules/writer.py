@@ -1,9 +1,19 @@
 """Turns a schedule's steps on reserved qubits into rules."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
-from ebitflow_agent.drivers import LinkRule, Measurement, Queue, Reservation, Rules, SwapRule
+from ebitflow_agent.drivers import (
+    Action,
+    Basis,
+    LinkRule,
+    Measurement,
+    Queue,
+    Reservation,
+    Rules,
+    SwapRule,
+)
 from ebitflow_agent.executor.device.results import raw_id_base
 from ebitflow_agent.executor.state.flows import LiveFlow, LiveStep, Purpose
 from ebitflow_agent.executor.state.node import Node
@@ -18,6 +28,8 @@ class Source(NamedTuple):
     probes: LiveFlow | None
     purpose: Purpose | None
     """If they are measured at birth."""
+    allowed: frozenset[tuple[Action, Basis]]
+    """What the rule can do with one."""
 
 
 class RuleWriter:
@@ -75,7 +87,8 @@ class RuleWriter:
         measurement = purpose = None
         if flow.measured_for is not None:
             measurement, purpose = self._measurement_for(flow.measured_for)
-        source = Source(spec.link, raw_id_base(spec.link), flow, probes, purpose)
+        allowed = _allowed(flow, probes, measurement)
+        source = Source(spec.link, raw_id_base(spec.link), flow, probes, purpose, allowed)
         if (key := ids.get(source)) is None:
             self.sources[key := self._new_id()] = source
         qubits, share, frame_s, turns, _ = spec.allotment
@@ -90,6 +103,21 @@ class RuleWriter:
             frame_s=frame_s,
             turns=turns,
         )
+
+
+def _allowed(
+    flow: LiveFlow, probes: LiveFlow | None, measurement: Measurement | None
+) -> frozenset[tuple[Action, Basis]]:
+    actions = [] if probes is None else [Action.LINK_PROBE, Action.LOST]
+    if measurement is not None:
+        actions += [Action.END_PROBE, Action.LOST]
+    elif flow is not probes:
+        actions.append(Action.QUEUED if flow.is_swapped_by_rule else Action.KEPT)
+    allowed = set(product(actions, Basis))
+    if measurement is not None:
+        bases = (Basis.X, Basis.Z) if measurement.basis is None else (measurement.basis,)
+        allowed.update((Action.MEASURED, basis) for basis in bases)
+    return frozenset(allowed)
 
 
 def _swap_rule(step: LiveStep, moved: dict[int, float]) -> SwapRule:

@@ -13,6 +13,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from ebitflow_agent.drivers import SWAP_FAILED, Swapped
+from ebitflow_agent.executor.device.results import BadResult
 from ebitflow_agent.executor.state.flows import UNSORTED, StoredQubit
 from ebitflow_agent.executor.state.node import CORRECTIONS, Node
 from ebitflow_agent.executor.state.outcomes import MOST_UNITS, Stretch
@@ -55,13 +56,19 @@ class Runs:
             for held in filter(None, (one, other)):
                 outbox[held.flow.other_end].drops.append(held.pair)
             return
-        assert one.flow.step is not None
-        ends, correction = one.flow.step.spec.ends, swap.correction
-        waited_s = max(0.0, 2 * swap.time_s - one.since_s - other.since_s)
+        if (step := one.flow.step) is None or {one.flow, other.flow} != {*step.inputs}:
+            for held in (one, other):
+                outbox[held.flow.other_end].drops.append(held.pair)
+            raise BadResult("Swapped names two qubits that no rule swaps with each other")
+        ends, correction = step.spec.ends, swap.correction
+        time_s = swap.time_s if swap.time_s < node.now_s else node.now_s
+        waited_s = max(0.0, 2 * time_s - one.since_s - other.since_s)
         own = one.flow.own_dephasing_hz * waited_s
         for far, near in ((one, other), (other, one)):
             source, peer = far.flow.other_end, near.flow.other_end
             exposure = int((far.exposure + own) * _EXPOSURE_UNITS)
+            if exposure > MOST_UNITS:
+                exposure = MOST_UNITS
             stretch = (near.pair, far.pair, int(far.since_s * 1e6), correction, exposure)
             if near.flow.run_end:
                 outbox[near.flow.run_end].swaps.append(stretch)

@@ -22,7 +22,7 @@ from ebitflow.planner.strategies import make_search, warm_up
 from ebitflow.research.bench.figure import Figure, percentile, timed_ms
 from ebitflow.research.bench.planning import resolves_ms
 from ebitflow.research.hardware import reference_chains
-from ebitflow.simulation.run import REQUEST, network_running, warm_up_s
+from ebitflow.simulation.run import REQUEST, network_running, simulate, warm_up_s
 from ebitflow.topology.load import load_topology
 from ebitflow.topology.model import Topology
 from ebitflow_agent.testbed.remote import RemoteTestbed
@@ -116,3 +116,7 @@ def rules() -> Iterator[Figure]:
     rate_hz, error_hz = _measured_hz(_chain("ABC", 2, 1000))
     yield Figure("  with the rules in the agents", rate_hz, "Hz")
     yield Figure("  its standard error", error_hz, "Hz")
+    kept = _chain("ABC", 2, 1000, rule_s=1e-5)
+    with Cluster(kept, speed=1) as cluster:
+        yield Figure("  kept, with rules", asyncio.run(_delivered_hz(cluster, ("A", "C"))), "Hz")
+    yield Figure("  kept, in virtual time", simulate(kept, "A", "C").delivered_rate_hz, "Hz")
