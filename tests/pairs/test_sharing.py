@@ -72,6 +72,27 @@ def test_small_caps_are_delivered_beside_a_greedy_request(greedy_ends):
     assert_ends_agree(loop, greedy, *capped.values())
 
 
+def test_many_small_caps_leave_most_of_the_rest_to_a_greedy_request():
+    loop = chain("ABC")
+    greedy = loop.open("A", "C", **PAIRS)
+    capped = [loop.open("A", "C", max_rate=0.5, **PAIRS) for _ in range(40)]
+    loop.run(40)
+    assert statistics.mean(rate_hz(loop, r) for r in capped) == pytest.approx(0.5, rel=0.1)
+    # Two qubits make up to 33 pairs/s of links of 50, and the caps take 20.
+    assert rate_hz(loop, greedy) > 6
+
+
+def test_a_cap_is_kept_across_a_step_back_of_the_clocks():
+    loop = chain("ABC")
+    request = loop.open("A", "C", max_rate=1, **PAIRS)
+    loop.run(10)
+    for end in "AC":
+        paces = loop.network.executors[end]._endpoint.carriers._next_pair_s
+        paces |= {key: time_s + 1000 for key, time_s in paces.items()}
+    loop.run(20)
+    assert rate_hz(loop, request) == pytest.approx(1, rel=0.1)
+
+
 def test_a_small_cap_on_one_link_loses_nothing_to_the_links_probes():
     loop = chain("AB")
     request = loop.open("A", "B", max_rate=0.2, **PAIRS)

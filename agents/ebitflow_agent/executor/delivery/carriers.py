@@ -61,7 +61,11 @@ class Carriers:
             self._prepared = self._shares_in(prepared[0]) if prepared else {}
             self._prepared_s = node.steady_s
         self._epochs = epochs
-        self._next_pair_s = {k: s for k, s in self._next_pair_s.items() if k in node.program.flows}
+        self._next_pair_s = {
+            spec.id: self._next_pair_s.get(spec.id, node.now_s)
+            for spec in running.flows
+            if spec.waiting and spec.waiting.max_rate_hz
+        }
 
     def _lately_replaced(self) -> list[_Replaced]:
         oldest_s = self._node.steady_s - _CHANGEOVER_S
@@ -113,9 +117,9 @@ class Carriers:
         waiting = flow.spec.waiting
         if waiting is None or not (rate_hz := waiting.max_rate_hz):
             return True
-        slot = math.floor(self._node.now_s * rate_hz)
-        due = round(self._next_pair_s.get(flow.id, math.inf) * rate_hz, 0)
-        # It is far ahead only at first, and after a step back of the clock.
+        slot = math.floor((now_s := self._node.now_s) * rate_hz)
+        due = math.floor(self._next_pair_s.get(flow.id, now_s) * rate_hz + 1e-3)
+        # It is far ahead only after a step back of the clock.
         if due > slot + 2:
             due = slot
         if due > slot:

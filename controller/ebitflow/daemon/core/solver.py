@@ -90,7 +90,8 @@ class Solver:
     def solve(self, inputs: SolverInput) -> Allocation:
         started_s, requests = time.perf_counter(), inputs.requests
         evaluator, demands = self._demands(inputs.view, requests)
-        mixes = self._allocator.solve(evaluator, urgent_first([*map(with_headroom, demands)]))
+        asked = urgent_first(with_headroom(demands, evaluator.topology))
+        mixes = self._allocator.solve(evaluator, asked)
         mixes |= {d.id: paced(mixes[d.id], d.cap) for d in demands if d.carrier}
         # A new topology may have less memory, which the running plan was not fitted to.
         if self._nodes is evaluator.topology.nodes:
