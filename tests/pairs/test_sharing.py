@@ -169,6 +169,80 @@ def test_no_pair_goes_to_two_requests_while_the_ends_commit_at_different_times()
     assert_ends_agree(loop, *requests)
 
 
+def change_shares(loop, ends, weight):
+    """Open a request, and return the schedules for it. Only these ends get theirs, uncommitted."""
+    held = {}
+    loop._install = held.update
+    request = loop.open("A", "C", weight=weight, **PAIRS)
+    loop.decide()
+    loop.is_down = True
+    for end in ends:
+        loop.network.executors[end].program.prepare(held[end])
+    return request, held
+
+
+@pytest.mark.parametrize("first", "AC")
+def test_an_end_follows_the_other_when_the_controller_dies_between_their_commits(first):
+    loop = chain("ABC")
+    requests = [loop.open("A", "C", **PAIRS) for _ in range(3)]
+    loop.run(2)
+    late, schedules = change_shares(loop, "AC", weight=3)
+    loop.run(3)
+    loop.network.install({first: schedules[first]})
+    before = [len(times_s(loop, request)) for request in requests]
+    loop.run(10)
+    # About 300 pairs come, and the weights give a sixth to each of the three.
+    assert all(len(times_s(loop, r)) > n + 30 for r, n in zip(requests, before, strict=True))
+    assert len(times_s(loop, late)) > 110
+    assert_ends_agree(loop, *requests, late)
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_no_pair_goes_to_two_requests_while_one_end_has_not_heard_of_new_shares(is_restarted):
+    loop = chain("ABC")
+    requests = [loop.open("A", "C", **PAIRS) for _ in range(3)]
+    loop.run(2)
+    late, schedules = change_shares(loop, "", weight=3)
+    if is_restarted:
+        loop.stop_agent("A")
+    loop.network.install({"A": schedules["A"]})
+    loop.run(5)
+    loop.network.install(schedules)
+    loop.run(4)
+    assert len(times_s(loop, late)) > 35
+    assert_ends_agree(loop, *requests, late)
+
+
+def test_ends_agree_on_ever_new_shares_although_messages_are_lost_late_and_repeated():
+    rng = random.Random(2)
+    loop = ClosedLoop(
+        network("AB BC", 50, memory_qubits=2, t2_s=2),
+        mishaps=lambda: [rng.expovariate(100) for _ in range(rng.choice([0, *[1] * 8, 2]))],
+        effort=0.02,
+    )
+    greedy = loop.open("A", "C", **PAIRS)
+    for _ in range(20):
+        loop.open("A", "C", target=2, **PAIRS)
+        loop.run(1)
+    assert len(times_s(loop, greedy)) > 20
+    assert loop.network.world.ledger.misdelivered == 0
+
+
+@pytest.mark.parametrize("terms", [{}, {"measure": "Z"}], ids=["kept", "measured"])
+def test_the_probes_of_one_request_take_nothing_from_anothers_share(terms):
+    loop = chain("ABC")
+    owed = loop.open("A", "C", guaranteed_rate=12, **terms, **PAIRS)
+    probed = loop.open("A", "C", weight=9, **terms, **PAIRS)
+    loop.decide()
+    loop.is_down = True
+    for end in "AC":
+        old = running(loop, end)
+        shares = {**old.probe_shares, probed.id: 0.5}
+        loop.network.install({end: replace(old, epoch=old.epoch + 1, probe_shares=shares)})
+    loop.run(30)
+    assert rate_hz(loop, owed) > 12 - 3 * (12 / 30) ** 0.5
+
+
 def test_requests_that_measure_alike_share_pairs_and_get_matching_outcomes():
     loop = chain("ABC")
     requests = [loop.open("A", "C", measure="random", bias=0.8, **PAIRS) for _ in range(3)]

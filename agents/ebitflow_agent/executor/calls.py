@@ -37,15 +37,23 @@ class DeviceCalls:
 
     def hear_heralds(self, answer: Sequence[ReservedPair] | Exception) -> bool:
         """Keep what `heralded()` returned or raised for the next round. Return if it was good."""
-        return self._hear(answer, self._new_pairs.take_reserved, self.heralded)
+        is_in_use = not self._are_rules_on_device
+        return self._hear(answer, self._new_pairs.take_reserved, self.heralded, is_in_use=is_in_use)
 
     def hear_events(self, answer: Sequence[Event] | Exception) -> bool:
         """Likewise for `reported()`."""
-        return self._hear(answer, self._new_pairs.take_events, self.reported)
+        is_in_use = self._are_rules_on_device
+        return self._hear(answer, self._new_pairs.take_events, self.reported, is_in_use=is_in_use)
 
     def _hear(
-        self, answer: object, check: Callable[[object, list[Any]], None], into: list[Any]
+        self,
+        answer: object,
+        check: Callable[[object, list[Any]], None],
+        into: list[Any],
+        *,
+        is_in_use: bool,
     ) -> bool:
+        """`is_in_use` says whether the news of pairs comes by this call just now."""
         if not isinstance(answer, Exception):
             try:
                 check(answer, into)
@@ -54,7 +62,7 @@ class DeviceCalls:
                 answer = error
         self.health.note_failure(answer, self._node.host_s)
         # Qubits whose news was lost would block their reservations until t_cut.
-        if self._node.program.reserving and (into is self.reported) == self._are_rules_on_device:
+        if self._node.program.reserving and is_in_use:
             self._start_afresh()
         return False
 

@@ -221,6 +221,7 @@ class Executor:
         """The ages of qubits cannot be known any more, and neither can the peers' lags."""
         self.health.note_clock_step(step_s)
         self._state.discard_all()
+        self._endpoint.carriers.forget_births()
         self._peer_clocks.forget()
         self._links.skip_measurement()
 
@@ -245,6 +246,8 @@ class Executor:
             self._state.take_credits(outcomes.credits, peer)
         if outcomes.checks:
             self.accounts.take_their_probes(peer, outcomes.checks)
+        if outcomes.shares and self.clock.is_set:
+            self._endpoint.carriers.hear(peer, outcomes.shares)
         if outcomes.statements:
             self.accounts.hear(peer, outcomes.statements)
 

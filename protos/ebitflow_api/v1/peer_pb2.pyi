@@ -36,6 +36,7 @@ class Outcomes(_message.Message):
     SENT_S_FIELD_NUMBER: _builtins.int
     HAS_RESET_FIELD_NUMBER: _builtins.int
     SWAPS_FIELD_NUMBER: _builtins.int
+    SHARES_FIELD_NUMBER: _builtins.int
     sent_s: _builtins.float
     """the sender's device time"""
     has_reset: _builtins.bool
@@ -84,6 +85,13 @@ class Outcomes(_message.Message):
         billionths): the sender has swapped these, in a run with a route that ends at you.
         """
 
+    @_builtins.property
+    def shares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Rows of (carrier, digest of the table of shares that the sender runs, the epoch since which it
+        does, the latest such epoch that it has heard from you, 1 if it has run no other table for this
+        carrier, 1 if it wants an answer).
+        """
+
     def __init__(
         self,
         *,
@@ -99,10 +107,11 @@ class Outcomes(_message.Message):
         sent_s: _builtins.float | None = ...,
         has_reset: _builtins.bool = ...,
         swaps: _abc.Iterable[_builtins.int] | None = ...,
+        shares: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "sent_s", b"sent_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "checks", b"checks", "credits", b"credits", "drops", b"drops", "has_reset", b"has_reset", "made", b"made", "probes", b"probes", "purify", b"purify", "sent_s", b"sent_s", "statements", b"statements", "swaps", b"swaps", "tracks", b"tracks", "verdicts", b"verdicts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "checks", b"checks", "credits", b"credits", "drops", b"drops", "has_reset", b"has_reset", "made", b"made", "probes", b"probes", "purify", b"purify", "sent_s", b"sent_s", "shares", b"shares", "statements", b"statements", "swaps", b"swaps", "tracks", b"tracks", "verdicts", b"verdicts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sent_s: _TypeAlias = _typing.Literal["sent_s"]  # noqa: Y015
     _WhichOneofArgType__sent_s: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s"]  # noqa: Y015

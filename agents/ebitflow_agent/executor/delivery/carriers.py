@@ -1,39 +1,15 @@
-"""Shares a protocol's pairs among requests. Both ends pick the same request from a pair's id."""
+"""Shares a protocol's pairs among requests, in step with its other end."""
 
-import bisect
 import math
-from collections import defaultdict
-from itertools import accumulate
-from typing import NamedTuple
+from collections.abc import Iterable
 
+from ebitflow_agent.executor.delivery.changeover import Changeover
+from ebitflow_agent.executor.delivery.shares import Shares, shares_in
 from ebitflow_agent.executor.state.flows import LiveFlow, StoredQubit
 from ebitflow_agent.executor.state.node import Node
-from ebitflow_api.messages.schedule import Schedule
+from ebitflow_agent.executor.state.outcomes import SharesMessage
 
-_STRIDE, _MASK = 0x6A09_E667_F3BC_C909, (1 << 64) - 1
-"""The fraction of the root of 2. Ids in a row spread evenly, and apart from links' probes."""
-_CHANGEOVER_S = 2.0
-"""For so long around a commit, the other end may go by the schedule before or after it."""
-
-
-class _Shares(NamedTuple):
-    """Of one carrier in one schedule."""
-
-    deliveries: list[LiveFlow]
-    limits: list[float]
-    """A pair goes to the first delivery whose limit is above its draw."""
-    probe_share: float
-    """Of all its pairs."""
-
-    def pick(self, draw: float) -> LiveFlow | None:
-        index = bisect.bisect_right(self.limits, draw)
-        return self.deliveries[index] if index < len(self.deliveries) else None
-
-
-class _Replaced(NamedTuple):
-    shares: dict[int, _Shares]
-    device_us: int
-    steady_s: float
+_RETRY_S = 0.2
 
 
 class Carriers:
@@ -41,54 +17,60 @@ class Carriers:
         self._node = node
         self._epochs = [node.program.running.epoch]
         # All three go by carrier.
-        self._running: dict[int, _Shares] = {}
-        self._prepared: dict[int, _Shares] = {}
-        self._replaced: list[_Replaced] = []
-        self._prepared_s = 0.0
+        self._running: dict[int, Shares] = {}
+        self._prepared: dict[int, Shares] = {}
+        self._changeovers: dict[int, Changeover] = {}
         self._next_pair_s: dict[int, float] = {}
         """By paced delivery: when it may take its next pair."""
 
     def follow_schedules(self) -> None:
         node, (running, *prepared) = self._node, self._node.program.schedules
-        epochs = [schedule.epoch for schedule in node.program.schedules]
+        epochs, flows = [schedule.epoch for schedule in node.program.schedules], node.program.flows
         if epochs[0] != self._epochs[0]:
-            replaced = _Replaced(self._running, int(node.now_s * 1e6), node.steady_s)
-            self._replaced = [*self._lately_replaced(), replaced]
-            self._running = self._shares_in(running)
+            self._running = shares_in(running, flows)
             for key, shares in self._running.items():
-                node.program.flows[key].probe_share = shares.probe_share
+                flows[key].probe_share = shares.probe_share
+                self._change_to(key, shares, running.epoch)
         if epochs[1:] != self._epochs[1:]:
-            self._prepared = self._shares_in(prepared[0]) if prepared else {}
-            self._prepared_s = node.steady_s
+            self._prepared = shares_in(prepared[0], flows) if prepared else {}
         self._epochs = epochs
+        for key in self._changeovers.keys() - self._running.keys() - self._prepared.keys():
+            del self._changeovers[key]
         self._next_pair_s = {
             spec.id: self._next_pair_s.get(spec.id, node.now_s)
             for spec in running.flows
             if spec.waiting and spec.waiting.max_rate_hz
         }
 
-    def _lately_replaced(self) -> list[_Replaced]:
-        oldest_s = self._node.steady_s - _CHANGEOVER_S
-        return [replaced for replaced in self._replaced if replaced.steady_s > oldest_s]
+    def _change_to(self, key: int, shares: Shares, epoch: int) -> None:
+        changeover = self._changeovers.setdefault(key, Changeover(shares, epoch))
+        changeover.change_to(shares, epoch)
+        if not changeover.is_agreed:
+            self._tell(key)
 
-    def _shares_in(self, schedule: Schedule) -> dict[int, _Shares]:
-        """Probes come on top of each share, as far as there are pairs to spare."""
-        entries: defaultdict[int, list[tuple[LiveFlow, float, float]]] = defaultdict(list)
-        for spec in schedule.flows:
-            if spec.waiting and spec.waiting.carrier:
-                probed = schedule.probe_shares.get(spec.request, 0.0)
-                width = spec.waiting.share / (1 - probed if probed < 1 else 1.0)
-                flow = self._node.program.flows[spec.id]
-                entries[spec.waiting.carrier].append((flow, width, probed))
-        found = {}
-        for key, rows in entries.items():
-            limits = list(accumulate(width for _, width, _ in rows))
-            found[key] = _Shares(
-                [flow for flow, _, _ in rows],
-                [limit / max(1.0, limits[-1]) for limit in limits],
-                sum(width * probed for _, width, probed in rows) / (limits[-1] or 1.0),
-            )
-        return found
+    def _tell(self, key: int) -> None:
+        node, changeover = self._node, self._changeovers[key]
+        changeover.told_s = node.steady_s
+        node.outbox[node.program.flows[key].other_end].shares.append(changeover.message(key))
+
+    def hear(self, peer: str, messages: Iterable[SharesMessage]) -> None:
+        """A table that is only prepared here is taken up once the other end runs it."""
+        node = self._node
+        for message in messages:
+            key = message.carrier
+            if key not in node.program.flows or node.program.flows[key].other_end != peer:
+                continue
+            prepared, own = self._prepared.get(key), self._changeovers.get(key)
+            is_later = own is None or message.epoch > own.epoch
+            if prepared is not None and prepared.digest == message.digest and is_later:
+                own = self._changeovers.setdefault(key, Changeover(prepared, self._epochs[-1]))
+                own.change_to(prepared, self._epochs[-1])
+            if own is not None and own.hear(message, int(node.now_s * 1e6)):
+                self._tell(key)
+
+    def forget_births(self) -> None:
+        for changeover in self._changeovers.values():
+            changeover.forget_births()
 
     def first_delivery(self, carrier: LiveFlow) -> LiveFlow:
         """The one whose terms choose the bases at birth, or the carrier if it has none."""
@@ -98,16 +80,13 @@ class Carriers:
     def picks(self, held: StoredQubit) -> list[LiveFlow | None]:
         """The deliveries that the other end may have picked for a pair. None stands for nobody.
 
-        Around a commit there may be two. No end takes such a pair, so it never goes to both.
+        Around a change there may be several, and then this end does not take the pair.
         """
-        key, draw = held.flow.id, (held.pair * _STRIDE & _MASK) / 2**64
-        in_force = [self._running]
-        if self._replaced:
-            self._replaced = self._lately_replaced()
-            in_force += [old.shares for old in self._replaced if held.born_us <= old.device_us]
-        if key not in self._running or self._node.steady_s < self._prepared_s + _CHANGEOVER_S:
-            in_force.append(self._prepared)
-        return list(dict.fromkeys(shares[key].pick(draw) for shares in in_force if key in shares))
+        if (changeover := self._changeovers.get(held.flow.id)) is None:
+            return []
+        if not changeover.is_agreed and self._node.steady_s >= changeover.told_s + _RETRY_S:
+            self._tell(held.flow.id)
+        return changeover.picks(held)
 
     def keeps_pace(self, flow: LiveFlow) -> bool:
         """Whether a delivery's highest rate allows another pair, which then counts.

@@ -92,6 +92,7 @@ class Endpoint:
                 flow = held.flow = self._delivery_for(held) or flow
                 is_surplus = flow.is_carrier
             else:
+                # `flow.share` is for requests with an older end, which cannot have a carrier.
                 is_surplus = (
                     flow.share < 1 and flow.is_delivered and drawn_from(held.pair) >= flow.share
                 )

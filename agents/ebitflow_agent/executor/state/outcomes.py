@@ -77,6 +77,17 @@ class AgreementMessage(NamedTuple):
         return cls._make([lists.get(name, getattr(message, name)) for name in cls._fields])
 
 
+class SharesMessage(NamedTuple):
+    """Which table of shares one end of a carrier runs: a row of `shares` on the wire."""
+
+    carrier: int
+    digest: int
+    epoch: int
+    to_epoch: int
+    is_first: int
+    asks: int
+
+
 @dataclass(slots=True)
 class Outcomes:
     made: list[Made] = field(default_factory=list)
@@ -91,6 +102,7 @@ class Outcomes:
     sent_s: float | None = None
     has_reset: bool = False
     swaps: list[Stretch] = field(default_factory=list)
+    shares: list[SharesMessage] = field(default_factory=list)
 
     def later_by(self, skew_s: float) -> Self:
         """With its times as a clock would read them that is this far ahead of the sender's."""
@@ -118,6 +130,7 @@ class Outcomes:
             sent_s=self.sent_s,
             has_reset=self.has_reset,
             swaps=flatten(self.swaps),
+            shares=flatten(self.shares),
         )
 
     @classmethod
@@ -154,4 +167,5 @@ class Outcomes:
             message.sent_s if message.HasField("sent_s") else None,
             message.has_reset,
             swaps,
+            [SharesMessage._make(row) for row in unflatten(message.shares, 6)],
         )
