@@ -62,6 +62,21 @@ def test_a_link_that_dies_while_the_other_goes_on_ends_the_run():
     assert "no pair came" in Report(Lab(FAST_HZ), Dying, patience_s=1).faults["swaps"]
 
 
+@pytest.mark.parametrize("stated", [2, "rev B", None])
+def test_a_drivers_own_timeout_fails_one_check_whatever_it_calls_its_revision(stated):
+    class Late(VirtualDriver):
+        revision = stated
+
+        async def execute(self, batch):
+            if batch.handovers:
+                raise TimeoutError("the switch is silent")
+            return await super().execute(batch)
+
+    report = Report(Lab(FAST_HZ, rule_s=None), Late)
+    assert "the switch is silent" in report.faults["handovers"]
+    assert list(report.verdicts)[-1] == "reservations"
+
+
 def test_swaps_that_always_fail_are_a_fault():
     faults = Report(Lab(FAST_HZ, swap_success=0)).faults
     assert faults == dict.fromkeys(["swaps", "swap rules"], "200 swaps in a row failed")

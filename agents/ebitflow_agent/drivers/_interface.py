@@ -155,6 +155,11 @@ class Driver(ABC):
         """Run a batch, or raise DeviceError."""
 
 
+def revision_of(stated: object) -> int:
+    """A driver that is older than revisions may use `revision` for something of its own."""
+    return stated if isinstance(stated, int) and 1 <= stated < 2**32 else 1
+
+
 class ReservingDriver(Driver):
     """A device that keeps `Batch.reservations`, and tells of each pair as soon as it is born.
 

@@ -5,11 +5,12 @@ import math
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
 from contextlib import aclosing
-from typing import Any, cast
+from typing import Any
 
 import grpc
 
 from ebitflow_agent.drivers import Basis
+from ebitflow_agent.drivers._interface import revision_of
 from ebitflow_agent.executor.delivery.accounts import Delivery
 from ebitflow_agent.runtime.records import KEPT_PAIRS, KEPT_S, Record, Records
 from ebitflow_api.errors import InputError, ServiceError
@@ -34,9 +35,7 @@ def _is_raw_key(terms: Terms) -> bool:
 class Applications(PairsServicer):
     def __init__(self, node: str, device_s: Callable[[], float], driver_revision: object) -> None:
         self._node, self._device_s = node, device_s
-        # A driver that is older than revisions may use the name for something of its own.
-        is_stated = isinstance(driver_revision, int) and 1 <= driver_revision < 2**32
-        self._driver_revision = cast(int, driver_revision) if is_stated else 1
+        self._driver_revision = revision_of(driver_revision)
         self._records = Records()
         self._readers = 0
         self._new_record = asyncio.Event()

@@ -18,6 +18,10 @@ _PATIENT_GAPS = 100
 _MOST_TRIES = 200
 
 
+class NoPairError(Exception):
+    """The bench's patience is over. A TimeoutError is the driver's own."""
+
+
 class End(NamedTuple):
     place: int
     """Of its node in the row."""
@@ -59,10 +63,16 @@ class Bench:
 
     @asynccontextmanager
     async def checking(self) -> AsyncIterator[None]:
-        """Raises TimeoutError once no pair has come for `patience_s`."""
+        """Raises NoPairError once no pair has come for `patience_s`."""
         self._heralded, self._seen = [{}, {}, {}], set()
-        async with asyncio.timeout(self.patience_s) as self._timeout:
-            yield
+        self._timeout = timeout = asyncio.timeout(self.patience_s)
+        try:
+            async with timeout:
+                yield
+        except TimeoutError:
+            if timeout.expired():
+                raise NoPairError from None
+            raise
 
     def note_progress(self) -> None:
         if self._timeout is not None and not self._timeout.expired():

@@ -11,10 +11,16 @@ from functools import partial
 from typing import NamedTuple
 
 from ebitflow_agent.drivers._conformance import link_rules, operations, swap_rules
-from ebitflow_agent.drivers._conformance.bench import Bench
+from ebitflow_agent.drivers._conformance.bench import Bench, NoPairError
 from ebitflow_agent.drivers._conformance.evidence import Nonconformance
 from ebitflow_agent.drivers._conformance.rule_bench import MIDDLE, RuleBench
-from ebitflow_agent.drivers._interface import Batch, Driver, ReservingDriver, RuleDriver
+from ebitflow_agent.drivers._interface import (
+    Batch,
+    Driver,
+    ReservingDriver,
+    RuleDriver,
+    revision_of,
+)
 from ebitflow_agent.drivers._rules import Rules
 
 
@@ -98,21 +104,21 @@ async def _later_checks(bench: Bench, tell: Callable[[str], None]) -> list[_Chec
 
 
 async def _verdict(check: _Check, bench: Bench) -> Verdict:
-    """Raises TimeoutError if pairs stop coming."""
+    """Raises NoPairError if pairs stop coming."""
     try:
         async with bench.checking():
             await check.run(bench)
-    except TimeoutError:
+    except NoPairError:
         raise
     except Exception as error:
         fault = str(error) if isinstance(error, Nonconformance) else repr(error)
-        return Verdict(check.name, fault, bench.drivers[0].revision < check.revision)
+        return Verdict(check.name, fault, revision_of(bench.drivers[0].revision) < check.revision)
     return Verdict(check.name, None)
 
 
 async def _clean_up(bench: Bench) -> None:
     """Qubits that are left behind would block a small memory."""
-    if bench.drivers[0].revision >= 2:
+    if revision_of(bench.drivers[0].revision) >= 2:
         # A device that fails here has failed a check too.
         with suppress(Exception):
             async with bench.checking():
@@ -143,7 +149,7 @@ async def check_conformance(
     for check in checks:
         try:
             verdict = await _verdict(check, bench)
-        except TimeoutError:
+        except NoPairError:
             fault = f"no pair came for {bench.patience_s:.0f} s; do the links herald?"
             yield Verdict(check.name, f"{fault} If they are that slow, raise --patience-seconds")
             break
