@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import pytest
 
+from ebitflow import load_topology
+from ebitflow.planner.model.resources import total
 from ebitflow.research.bench.closed_loop import ClosedLoop
 from ebitflow.research.bench.sharing import (
     MIXED_TERMS,
@@ -149,6 +151,54 @@ def test_requests_come_and_go_without_a_new_schedule_for_the_repeater():
     epoch = running(loop, "B").epoch
     waits_for_one_pair_s(loop, "AC", 3)
     assert running(loop, "B").epoch == epoch < running(loop, "A").epoch
+
+
+def test_a_stricter_newcomer_that_the_running_protocol_serves_leaves_its_flows_alone():
+    loop = chain("ABC")
+    loop.open("A", "C", **PAIRS)
+    loop.run(2)
+    flows = {flow.id for flow in running(loop, "B").flows}
+    strict = loop.open("A", "C", unit="pairs", min_fidelity=0.85, target=1)
+    loop.decide()
+    assert strict.mix and {flow.id for flow in running(loop, "B").flows} == flows
+
+
+def lax_and_strict(poor_hz):
+    """On a diamond, of which only the route over B is good enough for the strict request."""
+    routes = {"AB": (50, 0.995), "BC": (50, 0.995), "AD": (poor_hz, 0.92), "DC": (poor_hz, 0.92)}
+    links = [{"a": a, "b": b, "rate_hz": hz, "fidelity": f} for (a, b), (hz, f) in routes.items()]
+    topology = load_topology({"hardware": {"memory_qubits": 2, "t2_s": 2}, "links": links})
+    loop = ClosedLoop(topology, effort=0.02)
+    lax = loop.open("A", "C", unit="pairs", min_fidelity=0.7, measure="Z")
+    loop.decide()
+    alone_hz = total(lax.mix)
+    loop.open("A", "C", unit="pairs", min_fidelity=0.95, measure="Z", max_rate=0.01)
+    loop.decide()
+    return loop, lax, alone_hz
+
+
+def test_a_stricter_request_does_not_cost_another_its_second_route():
+    _, lax, alone_hz = lax_and_strict(poor_hz=50)
+    assert total(lax.mix) > 0.9 * alone_hz > 50
+
+
+def test_a_guest_goes_back_to_its_own_protocols_as_soon_as_its_hosts_route_fails():
+    loop, lax, _ = lax_and_strict(poor_hz=3)
+    assert sum(flow.use == "share" for flow in running(loop, "A").flows) == 1
+    loop.stop_agent("B")
+    assert total(loop._solver.solve(loop.core.take_news()).mixes[lax.id]) > 0.5
+
+
+def test_a_small_target_that_its_cap_draws_out_does_not_shorten_the_rounds():
+    def frame_s(**terms):
+        loop = chain("ABCD")
+        loop.open("A", "C", **PAIRS)
+        other = loop.open("B", "D", **PAIRS)
+        loop.open("A", "C", **terms, **PAIRS)
+        loop.decide()
+        return other.mix[0].column.turn.frame_s
+
+    assert frame_s(target=3, max_rate=0.001) == frame_s(max_rate=0.001) > frame_s(target=3)
 
 
 def test_no_pair_goes_to_two_requests_while_the_ends_commit_at_different_times():

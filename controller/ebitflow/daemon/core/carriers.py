@@ -1,7 +1,8 @@
 """Which requests can use the same pairs, and so share protocols pair by pair."""
 
+import math
 from collections import defaultdict
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ebitflow.daemon.core.inner import SearchedRequest
@@ -9,9 +10,13 @@ from ebitflow.daemon.core.terms import Terms
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.pool import Pool
+from ebitflow.planner.model.resources import limit_of, total
+from ebitflow.planner.sharing.allocation import best_mix
 
 _NEARLY_AS_GOOD = 0.9
 """A request shares another goal's protocols if they give it this part of what its own would."""
+_SAME_RATE = 0.03
+"""What a pool gives is worked out again once a link's rate has moved by this part."""
 
 
 class Carrier(NamedTuple):
@@ -41,10 +46,50 @@ class _Kind(NamedTuple):
         return -goal.min_fidelity, goal.is_measured, goal.unit, self.measure, self.bias
 
 
-class Carriers:
+class _Capacity(NamedTuple):
+    rate: float
+    limits: list[float]
+    """Those of the pool's links and memories when the rate was worked out."""
+
+
+class _Offers:
+    """What hosts' pools are worth to guests. It keeps of `earlier` what is asked for again."""
+
+    def __init__(self, evaluator: Evaluator, earlier: "_Offers | None") -> None:
+        self._evaluator = evaluator
+        self._pools: dict[tuple[Pool, Pool], Pool] = {}
+        """By a host's pool and a guest's: the first as the guest values it."""
+        self._capacities: dict[Pool, _Capacity] = {}
+        self._old_pools: Mapping[tuple[Pool, Pool], Pool] = earlier._pools if earlier else {}
+        self._old_capacities: Mapping[Pool, _Capacity] = earlier._capacities if earlier else {}
+
+    def offer(self, goal: Goal, hosts: Pool, own: Pool) -> Pool | None:
+        """The host's pool as a guest with this goal values it, if it will do."""
+        pool = self._pools.get((hosts, own)) or self._old_pools.get((hosts, own))
+        pool = pool or Pool(self._evaluator, goal, (column.step for column in hosts.columns))
+        self._pools[hosts, own] = pool
+        if len(pool.columns) < len(hosts.columns):
+            return None
+        return pool if self._capacity(pool) >= _NEARLY_AS_GOOD * self._capacity(own) > 0 else None
+
+    def _capacity(self, pool: Pool) -> float:
+        limits = [limit_of(self._evaluator.topology, resource) for resource in pool.resources]
+        known = self._capacities.get(pool) or self._old_capacities.get(pool)
+        if known is None or not all(
+            math.isclose(now, then, rel_tol=_SAME_RATE)
+            for now, then in zip(limits, known.limits, strict=True)
+        ):
+            known = _Capacity(total(best_mix(self._evaluator, pool)), limits)
+        self._capacities[pool] = known
+        return known.rate
+
+
+class CarrierAssigner:
+    """A host is a kind of request whose protocols run, and its guests share them."""
+
     def __init__(self) -> None:
-        self._offers: dict[tuple[Pool, Pool], Pool | None] = {}
-        """By a host's pool and a guest's: the first as the guest values it, if it will do."""
+        self._offers: _Offers | None = None
+        self._hosts: set[_Kind] = set()
 
     def assign(
         self,
@@ -62,30 +107,41 @@ class Carriers:
                 kinds[_Kind.of(request.terms, pool)].append(request.id)
             else:
                 assigned[request.id] = Carrier("", pool)
-        known, self._offers = self._offers, {}
-        hosts: defaultdict[tuple[str, str], list[_Kind]] = defaultdict(list)
-        for kind in sorted(kinds, key=lambda kind: kind.strictness):
-            own, earlier = pools[kind.goal], hosts[kind.goal.source, kind.goal.destination]
-            is_free = not any(key in guaranteed for key in kinds[kind])
-            for host in earlier if is_free else ():
-                if host.measure and (host.measure, host.bias) != (kind.measure, kind.bias):
-                    continue
-                key = pools[host.goal], own
-                offer = known[key] if key in known else _offer(evaluator, kind.goal, *key)
-                self._offers[key] = offer
-                if offer is not None:
-                    carrier = Carrier(repr(host), offer)
+        offers = self._offers = _Offers(evaluator, self._offers)
+
+        def offer(host: _Kind, guest: _Kind) -> Pool | None:
+            if guest == host:
+                return pools[host.goal]
+            if any(key in guaranteed for key in kinds[guest]):
+                return None
+            if host.measure and (host.measure, host.bias) != (guest.measure, guest.bias):
+                return None
+            return offers.offer(guest.goal, pools[host.goal], pools[guest.goal])
+
+        were_hosts, self._hosts = self._hosts, set()
+        for group in _groups(kinds, offer):
+            # Another host means other flows, and the loss of the pairs that wait in these.
+            for host in (*(kind for kind in group if kind in were_hosts), group[0]):
+                offered = {kind: found for kind in group if (found := offer(host, kind))}
+                if len(offered) == len(group):
                     break
-            else:
-                earlier.append(kind)
-                carrier = Carrier(repr(kind), own)
-            assigned |= dict.fromkeys(kinds[kind], carrier)
+            self._hosts.add(host)
+            for kind in group:
+                assigned |= dict.fromkeys(kinds[kind], Carrier(repr(host), offered[kind]))
         return assigned
 
 
-def _offer(evaluator: Evaluator, goal: Goal, hosts: Pool, own: Pool) -> Pool | None:
-    pool = Pool(evaluator, goal, (column.step for column in hosts.columns))
-    if len(pool.columns) < len(hosts.columns):
-        return None
-    best, own_best = (max(each.alone(evaluator.topology)) for each in (pool, own))
-    return pool if best >= _NEARLY_AS_GOOD * own_best > 0 else None
+def _groups(
+    kinds: Iterable[_Kind], offer: Callable[[_Kind, _Kind], Pool | None]
+) -> list[list[_Kind]]:
+    """The first of each group can host all of it."""
+    by_ends: defaultdict[tuple[str, str], list[list[_Kind]]] = defaultdict(list)
+    for kind in sorted(kinds, key=lambda kind: kind.strictness):
+        groups = by_ends[kind.goal.source, kind.goal.destination]
+        for group in groups:
+            if offer(group[0], kind):
+                group.append(kind)
+                break
+        else:
+            groups.append([kind])
+    return [group for groups in by_ends.values() for group in groups]

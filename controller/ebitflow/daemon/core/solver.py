@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
-from ebitflow.daemon.core.carriers import Carriers
+from ebitflow.daemon.core.carriers import CarrierAssigner
 from ebitflow.daemon.core.inner import (
     Allocation,
     Evaluations,
@@ -24,8 +24,8 @@ from ebitflow.planner.model.resources import Mix, total
 from ebitflow.planner.model.steps import walk
 from ebitflow.planner.reasons import why_nothing
 from ebitflow.planner.sharing.allocation import Allocator, meets, most_to_guarantee
-from ebitflow.planner.sharing.carriers import paced, with_headroom
 from ebitflow.planner.sharing.fairness import Demand
+from ebitflow.planner.sharing.pacing import paced, with_headroom
 from ebitflow.planner.sharing.urgency import is_small, urgent_first
 
 _WORTH_A_CHANGE = 0.01
@@ -43,7 +43,7 @@ class Solver:
         self._evaluations = Evaluations(state_model)
         self._allocator = Allocator(policy)
         self._pools: dict[Goal, tuple[object, Pool]] = {}
-        self._carriers = Carriers()
+        self._carriers = CarrierAssigner()
         self._nodes: object = None
 
     def _demands(

@@ -1,7 +1,9 @@
 """Lays out a sized protocol whose pairs its ends share among requests.
 
 No id in it names a request but those of the deliveries. So requests come and go while its pairs
-are under way, and its repeaters get no new schedule for that.
+are under way, and its repeaters get no new schedule for that. Its name is that of the kind of
+request whose protocol it is. So its ids do change, and its waiting pairs are lost, when the last
+request of that kind ends, or when one comes that it cannot serve and whose protocols serve all.
 """
 
 from ebitflow.planner.model.evaluate import Evaluator

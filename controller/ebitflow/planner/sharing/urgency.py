@@ -10,11 +10,15 @@ from ebitflow.topology.model import Topology
 
 _SMALL_S, _SMALL_PAIRS = 2.0, 3
 """A target is small if it takes no longer with the network to itself, or no more pairs."""
+_LONGEST_CAPPED_S = 10.0
+"""A target that its own cap draws out for longer gains nothing by going first."""
 
 
 def is_small(target: float, demand: Demand, topology: Topology) -> bool:
     pool = demand.pool
     if not (pool.is_sized or pool.has_limited_memory):
+        return False
+    if target > _LONGEST_CAPPED_S * demand.cap:
         return False
     rate = min(demand.cap, max(pool.alone(topology)))
     return target <= max(_SMALL_S * rate, _SMALL_PAIRS * max(pool.values))
