@@ -43,8 +43,8 @@ class Changeover:
             self._earlier[:2] = [self._earlier[1]._replace(shares=_UNKNOWN)]
 
     def message(self, carrier: int) -> SharesMessage:
-        asks, digest = not self.is_agreed, self.shares.digest
-        return SharesMessage(carrier, digest, self.epoch, self._their_epoch, self._is_first, asks)
+        digest, is_first, asks = self.shares.digest, int(self._is_first), int(not self.is_agreed)
+        return SharesMessage(carrier, digest, self.epoch, self._their_epoch, is_first, asks)
 
     def hear(self, message: SharesMessage, now_us: int) -> bool:
         """Return whether to answer. Ends whose tables differ would do so for ever."""
