@@ -68,7 +68,9 @@ def fail_unsendably():
 
 def test_an_error_that_cannot_be_pickled_still_brings_its_text_and_traceback():
     _, error = pickle.loads(pickle.dumps(outcome_of(fail_unsendably)))
-    assert str(error) == "UnsendableError: A: cold" and "in fail_unsendably" in error.__notes__[0]
+    # Once Dask is imported, every exception can be pickled, and this one comes as itself.
+    assert str(error).endswith("A: cold") and "UnsendableError" in repr(error)
+    assert "in fail_unsendably" in error.__notes__[0]
 
 
 def test_a_result_that_cannot_be_pickled_costs_no_worker(workers):

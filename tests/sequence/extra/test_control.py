@@ -24,10 +24,10 @@ def test_the_driver_names_a_node_that_its_file_lacks(tmp_path):
     assert done.returncode == 2 and "'r9'" in done.stderr
 
 
-def test_where_purifying_pays_we_beat_the_manager_and_deliver_our_plan():
+def test_with_our_agents_real_time_we_beat_the_manager_and_deliver_our_plan():
     row = race(Chain(4, 10, raw_fidelity=0.95), raw_pairs=700)
-    assert row.purifies and row.manager_fidelity == pytest.approx(0.832, abs=0.003)
-    assert row.delivered_bps > 1.3 * row.manager_bps > 0
+    assert row.manager_fidelity == pytest.approx(0.832, abs=0.003)
+    assert row.delivered_bps > 1.3 * row.manager_bps > 0 and row.kept_bps > row.manager_bps
     assert row.delivered_bps == pytest.approx(row.planned_bps, abs=4 * row.delivered_bps_error)
     assert row.delivered_fidelity == pytest.approx(row.planned_fidelity, abs=0.003)
 
