@@ -35,8 +35,10 @@ class DropsCorrections(Executor):
 
 
 class KeepsFailedPurifications(Executor):
-    def finish(self, result):
-        return super().finish(replace(result, purifications=[0] * len(result.purifications)))
+    def finish(self, result, **options):
+        return super().finish(
+            replace(result, purifications=[0] * len(result.purifications)), **options
+        )
 
 
 @pytest.mark.parametrize("faulty", [DropsCorrections, KeepsFailedPurifications])

@@ -16,8 +16,6 @@ from ebitflow_agent.executor.rules.events import EventReader
 from ebitflow_agent.executor.rules.writer import RuleWriter
 from ebitflow_agent.executor.state.node import Node
 
-_NO_HERALDS = Result(0.0).heralds
-
 
 class DeviceCalls:
     def __init__(
@@ -110,14 +108,16 @@ class DeviceCalls:
         if events := self.runner.take_events():
             self._reader.read(events)
 
-    def result_of(self, batch: Batch, answer: Result | Exception) -> Result:
+    def result_of(self, batch: Batch, answer: Result | Exception, *, is_trusted: bool) -> Result:
         """A result that can be right. If the call has failed, it has lost all that it named."""
         heralds: list[Herald] = []
         try:
             if isinstance(answer, Exception):
                 result = self._failed(batch, answer)
+            elif is_trusted:
+                return self._succeeded(batch, answer)
             else:
-                if isinstance(answer, Result) and answer.heralds is not _NO_HERALDS:
+                if isinstance(answer, Result):
                     repeats = batch.repeat_heralds
                     self._new_pairs.take_heralds(answer.heralds, heralds, may_repeat=repeats)
                 result = self._succeeded(batch, checked_result(batch, answer))

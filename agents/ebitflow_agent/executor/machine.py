@@ -131,12 +131,15 @@ class Executor:
         device.add_rules()
         return state.batch if must_call or program.is_periodic or self._has_operations() else None
 
-    def finish(self, answer: Result | Exception | None) -> Output:
-        """Take what the device returned or raised, or None if `begin` gave no batch."""
+    def finish(self, answer: Result | Exception | None, *, is_trusted: bool = False) -> Output:
+        """Take what the device returned or raised, or None if `begin` gave no batch.
+
+        Only a simulation trusts its own physical layer, and spares the checks of its results.
+        """
         state, accounts = self._state, self.accounts
         self._has_called = answer is not None
         if answer is not None:
-            self._take_answer(answer)
+            self._take_answer(answer, is_trusted)
         is_due = accounts.touched or state.steady_s >= accounts.due_s
         delivered = accounts.settle() if is_due else ()
         if not (state.outbox or delivered):
@@ -192,10 +195,10 @@ class Executor:
             or state.ready
         )
 
-    def _take_answer(self, answer: Result | Exception) -> None:
+    def _take_answer(self, answer: Result | Exception, is_trusted: bool) -> None:
         state, purifications, endpoint = self._state, self._purifications, self._endpoint
         batch, state.batch = state.batch, Batch()
-        result = self.device.result_of(batch, answer)
+        result = self.device.result_of(batch, answer, is_trusted=is_trusted)
         if self.health.failures_in_a_row:
             self._links.skip_measurement()
         else:
@@ -263,7 +266,7 @@ class Executor:
         now_us = int(state.now_s * 1e6)
         for flow in program.queued:
             queue, oldest_us = flow.queue, now_us - flow.max_age_us
-            while queue and (queue[0].born_us < oldest_us or flow.is_retired):
+            while queue and (queue[0].born_us < oldest_us or flow.retired_s is not None):
                 state.discard(queue[0])
         self._start(program.joins)
         state.batch.generate = {link: step.room() for link, step in program.generators.items()}

@@ -78,6 +78,7 @@ class VirtualNetwork:
         self.world = physical_layer(
             topology, backend, rng.getrandbits(64), random.Random(f"bases {seed}")
         )
+        self._own_world = self.world
         self._agents = {
             node: _Agent(node, make_executor(node, random.Random(rng.getrandbits(64))))
             for node in topology.nodes
@@ -191,7 +192,8 @@ class VirtualNetwork:
     def _round(self, agent: _Agent, now_s: float) -> None:
         executor, agent.is_called, agent.busy_s = agent.executor, False, now_s
         batch = executor.begin(now_s + agent.clock_offset_s, now_s)
-        output = executor.finish(None if batch is None else self._execute(agent, batch, now_s))
+        answer = None if batch is None else self._execute(agent, batch, now_s)
+        output = executor.finish(answer, is_trusted=self.world is self._own_world)
         if output.messages:
             self._send(agent, output.messages, agent.busy_s)
         if self._on_output is not None:

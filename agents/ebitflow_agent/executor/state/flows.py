@@ -101,6 +101,8 @@ class LiveFlow:
         self.is_queued_here = spec.use == "step" and spec.taker == node
         self.next_leader = spec.taker if spec.use == "step" and spec.taker != node else None
         """The other end, if that leads the step that takes its pairs."""
+        self.moved_by = None if self.is_reserved else self.next_leader
+        """The node whose `made` can move its pairs on."""
         self.is_twirled = spec.twirl
         self.is_last = spec.use in ("deliver", "probe", "share")
         self.is_delivered = spec.use in ("deliver", "share")
@@ -175,6 +177,7 @@ class LiveFlow:
 
 UNSORTED = LiveFlow("", Flow(0, ("", ""), "", "?", "step", 1.0, 1, 1.0))
 """The flow of a new pair until its link's first end says where it goes."""
+UNSORTED.moved_by = ""
 
 
 class LiveStep:

@@ -69,7 +69,7 @@ class Node:
 
     def enter(self, entering: Iterable[StoredQubit]) -> None:
         """Do this end's part for pairs that have just been made."""
-        by_pair, gates, parked = self.held, self.batch.gates, self.qubits.parked
+        keep, gates, parked = self.held.setdefault, self.batch.gates, self.qubits.parked
         for held in entering:
             flow = held.flow
             if flow.has_gates:
@@ -87,7 +87,7 @@ class Node:
                 self.finished.append(held)
                 if flow.spec.taker == self.name:
                     self.return_credits([held.pair], flow)
-            elif by_pair.setdefault(held.pair, held) is not held:
+            elif keep(held.pair, held) is not held:
                 self.batch.releases.append(held.qubit)
             else:
                 if flow.is_queued_here:
@@ -225,14 +225,16 @@ class Node:
             self.outbox[flow.maker].credits += pairs
 
     def take_credits(self, pairs: Iterable[int], sender: str | None = None) -> None:
-        lent = self.lent
+        take, last = self.lent.pop, None
         for pair in pairs:
-            if (flow := lent.pop(pair, None)) is None:
+            if (flow := take(pair, None)) is None:
                 continue
-            if sender is None or sender in flow.spec.ends:
+            # Most credits of one message are of the same flow as the one before.
+            if flow is last or sender is None or sender in flow.spec.ends:
                 flow.credits += 1
+                last = flow
             else:
-                lent[pair] = flow
+                self.lent[pair] = flow
 
     def take_inputs(self, step: LiveStep, count: int) -> list[tuple[StoredQubit, StoredQubit]]:
         first, second = step.inputs

@@ -121,11 +121,13 @@ class Purifications:
         node, source = self._node, led.step.inputs[0]
         tell, waiting = node.outbox[source.other_end].purify.append, source.spec.waiting
         pairs, twirls = node.name_anew(led.outputs)
+        lost, dead_us = node.lost, node.dead_before_us
         self._unjudged.update(zip(pairs, led.outputs, strict=True))
         for (kept, spent), flow, pair, twirl, outcome in zip(
             led.inputs, led.outputs, pairs, twirls, outcomes, strict=False
         ):
-            if node.is_lost(kept) or node.is_lost(spent):
+            is_doubtful = lost or kept.born_us <= dead_us or spent.born_us <= dead_us
+            if is_doubtful and (node.is_lost(kept) or node.is_lost(spent)):
                 node.outbox[source.other_end].drops += (kept.pair, spent.pair)
                 self._fail(pair, kept)
                 continue

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ebitflow_agent.drivers import SWAP_FAILED
-from ebitflow_agent.executor.state.flows import UNSORTED, LiveFlow, LiveStep, StoredQubit
+from ebitflow_agent.executor.state.flows import LiveFlow, LiveStep, StoredQubit
 from ebitflow_agent.executor.state.node import CORRECTIONS, Node
 from ebitflow_agent.executor.state.outcomes import Made
 
@@ -58,6 +58,7 @@ class Swaps:
     def take_made(self, maker: str, rows: Iterable[Made]) -> None:
         node, entering = self._node, []
         by_pair, flow, last_id = node.held, None, None
+        gates, mover = node.batch.gates, ""
         for row in rows:
             old, pair, flow_id, born_us, twirl, correction = row
             # The rows of one flow come together.
@@ -65,29 +66,35 @@ class Swaps:
                 flow, last_id = node.program.flows.get(flow_id), flow_id
                 if flow is not None and (flow.maker != maker or flow.is_reserved):
                     flow = None
-            # A pair that is held for this node's own step may still be waiting for its verdict.
-            if (held := by_pair.get(old)) is None or held.flow.is_queued_here:
-                if not node.qubits.was_given_up(old):
-                    node.qubits.park(old, self.take_made, maker, [row])
-                elif flow is not None and pair not in by_pair:
-                    node.tell_of_loss(pair, flow)
-                    node.qubits.give_up(pair)
+                # A link's new pair keeps its other end, and a swapped one gets another.
+                mover = "" if flow is None or flow.other_end == maker else maker
+            held = by_pair.pop(old, None)
+            if held is None or flow is None or held.flow.moved_by != mover:
+                self._refuse(maker, row, held, flow)
                 continue
-            # A link's pair keeps its other end, and a swapped one gets another.
-            is_raw = held.flow is UNSORTED
-            if not (is_raw or (held.flow.next_leader == maker and not held.flow.is_reserved)):
-                continue
-            if flow is None:
-                node.release(held)
-                node.outbox[maker].drops.append(pair)
-                node.outbox[maker].credits.append(pair)
-            elif is_raw == (flow.other_end == maker):
-                del by_pair[old]
-                if correction:
-                    node.batch.gates.append((held.qubit, CORRECTIONS[correction]))
-                held.pair, held.flow, held.twirl = pair, flow, twirl
-                # A peer's word can age a pair, but never make this node's qubit younger.
-                if born_us < held.born_us:
-                    held.born_us = born_us
-                entering.append(held)
+            if correction:
+                gates.append((held.qubit, CORRECTIONS[correction]))
+            held.pair, held.flow, held.twirl = pair, flow, twirl
+            # A peer's word can age a pair, but never make this node's qubit younger.
+            if born_us < held.born_us:
+                held.born_us = born_us
+            entering.append(held)
         node.enter(entering)
+
+    def _refuse(
+        self, maker: str, row: Made, held: StoredQubit | None, flow: LiveFlow | None
+    ) -> None:
+        node, (old, pair) = self._node, row[:2]
+        if held is not None:
+            node.held[old] = held
+        # A pair that is held for this node's own step may still be waiting for its verdict.
+        if held is None or held.flow.is_queued_here:
+            if not node.qubits.was_given_up(old):
+                node.qubits.park(old, self.take_made, maker, [row])
+            elif flow is not None and pair not in node.held:
+                node.tell_of_loss(pair, flow)
+                node.qubits.give_up(pair)
+        elif flow is None and held.flow.moved_by in ("", maker):
+            node.release(held)
+            node.outbox[maker].drops.append(pair)
+            node.outbox[maker].credits.append(pair)
