@@ -1,47 +1,63 @@
+from fractions import Fraction
+from math import comb
+
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ebitflow.keys.bound import check_bits, forecast, key_length
+from ebitflow.keys.bound import check_bits, forecast, key_length, most_errors
 
 
-# Equation 2 of the paper, step by step, with eps_sec = eps_cor = epsilon / 2:
-#
-#   (n+k)(k+1)/(n k k)  ln(4/eps_sec)  mu         h(Q+mu)    n(1-h)     log2(2/eps^3)  less both
-#   1.31533888e-4       24.4121453     0.0566659  0.4897767   25000.94  100.66           9900.29
-#   4.14302286e-5       25.1052925     0.0322509  0.3742678  438012.52  103.66         257908.86
-#   2.00020000e-4       15.8949521     0.0563854  0.3129258    6870.74   63.79           6806.95
+# Each count of errors was checked in integer arithmetic.
 @pytest.mark.parametrize(
-    ("n", "k", "error_rate", "disclosed", "epsilon", "length"),
+    ("n", "k", "x", "parities", "errors", "length"),
     [
-        (49_000, 9_000, 0.05, 15_000, 2e-10, 9_900),
-        (700_000, 25_000, 0.04, 180_000, 1e-10, 257_908),
-        (10_000, 10_000, 0.0, 0, 1e-6, 6_806),
+        (64_000, 4_000, 190, 18_400, 5_870, 17_830),
+        (6_000, 500, 0, 0, 596, 3_095),
+        (6_000, 500, 10, 900, 925, 1_299),
+        (800_000, 12_000, 570, 235_000, 55_722, 275_331),
+        (20_000, 2_500, 200, 8_700, 3_143, 0),
     ],
 )
-def test_the_length_is_the_papers(n, k, error_rate, disclosed, epsilon, length):
-    assert key_length(n, k, error_rate, disclosed, epsilon) == length
+def test_the_length_is_that_of_the_exact_tail(n, k, x, parities, errors, length):
+    assert most_errors(n, k, x, 1e-10) == errors
+    assert key_length(n, k, x, parities, 1e-10) == length
+
+
+@settings(max_examples=60)
+@given(st.integers(1, 1500), st.integers(1, 300), st.floats(0, 1), st.sampled_from([3, 10, 30]))
+def test_no_count_is_ruled_out_that_integer_arithmetic_allows(n, k, share, digits):
+    x, tolerated = int(share * k), Fraction(1, 8 * 10**digits) ** 2
+
+    def tail(errors):
+        ways = sum(comb(k, seen) * comb(n, errors - seen) for seen in range(x + 1))
+        return Fraction(ways, comb(n + k, errors))
+
+    most = most_errors(n, k, x, 10.0**-digits)
+    assert tail(most + 1) <= tolerated < tail(most) * 1.0001 if most < n + k else x == k
 
 
 def test_long_blocks_approach_the_limit_of_bb84():
     # h(0.05) = 0.286397, and the limit is 1 - 2 h.
-    n = 10**14
-    assert key_length(n, n, 0.05, 0.286397 * n, 1e-10) / n == pytest.approx(0.427206, abs=1e-5)
-    assert key_length(n, n, 0.1101, 0.5002 * n, 1e-10) == 0
+    n = 10**7
+    assert 0.42 < key_length(n, n, n // 20, 0.286397 * n, 1e-10) / n < 0.427206
+    assert key_length(n, n, 1_101_000, 0.5002 * n, 1e-10) == 0
 
 
-@pytest.mark.parametrize(("n", "k", "rate"), [(0, 9, 0), (10**6, 0, 0), (10**6, 10**6, 0.99)])
-def test_no_key_without_a_sample_or_from_opposite_outcomes(n, k, rate):
-    assert key_length(n, k, rate, 0, 1e-10) == 0
+@pytest.mark.parametrize(
+    ("n", "k", "x"), [(0, 9, 0), (10**6, 0, 0), (10**6, 10**6, 990_000), (10**6, 9, 10)]
+)
+def test_no_key_without_a_sample_or_from_opposite_outcomes(n, k, x):
+    assert key_length(n, k, x, 0, 1e-10) == 0
 
 
 @given(st.integers(1, 10**7), st.integers(1, 10**6), st.floats(0, 1), st.integers(0, 10**6))
 def test_more_errors_disclosure_or_caution_never_give_more_key(n, k, rate, disclosed):
-    length = key_length(n, k, rate, disclosed, 1e-10)
+    length = key_length(n, k, x := int(rate * k), disclosed, 1e-10)
     assert length <= max(0, n - disclosed - check_bits(1e-10))
-    assert key_length(n, k, rate + 0.01, disclosed, 1e-10) <= length
-    assert key_length(n, k, rate, disclosed + 1, 1e-10) == max(0, length - 1)
-    assert key_length(n, k, rate, disclosed, 1e-12) <= length
+    assert key_length(n, k, x + 1, disclosed, 1e-10) <= length
+    assert key_length(n, k, x, disclosed + 1, 1e-10) == max(0, length - 1)
+    assert key_length(n, k, x, disclosed, 1e-12) <= length
 
 
 def test_the_check_misses_a_difference_less_often_than_half_of_epsilon():

@@ -45,7 +45,7 @@ async def test_both_ends_get_one_key_as_long_as_the_true_errors_allow(x_errors, 
     differ = ours.outcomes != theirs.outcomes
     in_z, in_x = (differ[(ours.in_z == z) & (theirs.in_z == z)] for z in (1, 0))
     assert key == other.key
-    assert len(key) == key_length(len(in_z), len(in_x), in_x.mean(), other.parities, 1e-10) // 8
+    assert len(key) == key_length(len(in_z), len(in_x), int(in_x.sum()), other.parities, 1e-10) // 8
     report = distillation.report
     assert (report.x_error_rate, report.z_error_rate) == (in_x.mean(), in_z.mean())
     assert (report.disclosed_bits, report.key_bits) == (other.parities, 8 * len(key))

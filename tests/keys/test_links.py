@@ -153,6 +153,23 @@ async def test_ends_with_different_settings_both_say_so(certificates):
         assert not services.network.requests
 
 
+async def test_a_follower_with_the_older_bound_is_told_to_upgrade_and_costs_no_pairs(
+    certificates, monkeypatch
+):
+    deliver = RemotePeer.ask
+
+    async def without_revision(peer, question, reply):
+        answer = await deliver(peer, question, reply)
+        return reply.model_validate(answer.model_dump(exclude={"revision"}))
+
+    monkeypatch.setattr(RemotePeer, "ask", without_revision)
+    async with key_services(certificates) as services:
+        for link in (services.links["A"]["C"], services.links["C"]["A"]):
+            await eventually(lambda link=link: "C is too old" in link.state)
+            assert link.state.endswith("upgrade it")
+        assert not services.network.requests
+
+
 async def test_an_sae_that_the_ends_place_differently_gets_no_key(certificates):
     async with key_services(certificates, started="A") as services:
         await services.start("C", saes=["sae.extra=A"])

@@ -16,16 +16,14 @@ async def chosen(block_pairs, plans=PLANS):
 
 
 async def test_smaller_blocks_ask_for_better_pairs():
-    # With 1 % from readout, 0.93 has 5.7 % errors and 0.97 has 3 %. A million pairs then give
-    # about 0.17 and 0.36 bits each, and 50,000 pairs about 0.04 and 0.16.
     assert await chosen(1_000_000) == 0.93
-    assert await chosen(50_000) == 0.97
+    assert await chosen(20_000) == 0.97
 
 
 async def test_measured_errors_overrule_the_plans_fidelity():
     requests = Requests(SeededNetwork(PLANS), ("A", "C"), Settings(1_000_000))
     offer, _ = requests.choose(offers := await requests.survey())
-    requests.learn(offer, 0.085)
+    requests.learn(offer, 0.09)
     assert requests.choose(offers)[0].fidelity == 0.97
     # After an attack it must try again, or it would never see the attack end.
     requests.learn(offer, 0.25)
@@ -34,7 +32,7 @@ async def test_measured_errors_overrule_the_plans_fidelity():
 
 async def test_a_network_that_can_give_no_key_says_why():
     with pytest.raises(ServiceError, match=r"need a fidelity of 0\.9.* no protocol reaches"):
-        await chosen(20_000, PLANS[:1])
+        await chosen(10_000, PLANS[:1])
     with pytest.raises(ServiceError, match="raise --block-pairs"):
         await chosen(1000)
 

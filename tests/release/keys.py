@@ -46,7 +46,7 @@ def observe(program, folder):
             demo.terminate()
 
 
-def _fetch(endpoint, path, body=None):
+def fetch(endpoint, path, body=None):
     """With a body it is a POST."""
     context = ssl.create_default_context(cafile=endpoint["ca"])
     context.load_cert_chain(endpoint["cert"], endpoint["key"])
@@ -63,7 +63,7 @@ def _fetch(endpoint, path, body=None):
 def _calls(endpoints):
     def call(sae, node, path, body=None):
         endpoint = endpoints[sae] | {"url": endpoints[node]["url"]}
-        status, text = _fetch(endpoint, f"/api/v1/keys/{path}", body)
+        status, text = fetch(endpoint, f"/api/v1/keys/{path}", body)
         return status, json.loads(text)
 
     def ask(node, path, body=None):
@@ -111,4 +111,4 @@ def _calls(endpoints):
 def _metrics(endpoint):
     monitor = Path(endpoint["cert"]).parents[1] / "monitor"
     files = {key: monitor / Path(endpoint[key]).name for key in ("cert", "key")}
-    return metrics(_fetch(endpoint | files, "/metrics")[1])
+    return metrics(fetch(endpoint | files, "/metrics")[1])

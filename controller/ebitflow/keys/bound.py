@@ -1,14 +1,18 @@
 """How much secret key a block holds.
 
 The bound is Theorem 2 of Tomamichel, Lim, Gisin and Renner, "Tight finite-key analysis for
-quantum cryptography" (2012), for ideal measurements (q = 1). Our key basis is Z and our test
-basis X, which the paper names the other way round. Half of `epsilon` goes to secrecy and half to
-correctness.
+quantum cryptography" (2012), for ideal measurements (q = 1), with the exact hypergeometric tail in
+place of Serfling's inequality. Our key basis is Z and our test basis X, which the paper names the
+other way round. Half of `epsilon` goes to secrecy and half to correctness.
 """
 
+import bisect
+import functools
 import math
 from typing import NamedTuple
 
+_ROUNDING = 1e-5
+"""More than floats lose on a logarithm or a length here. It is always counted against the key."""
 _USUAL_DISCLOSURE = 1.06
 """What reconciliation discloses over the Shannon limit. Only forecasts use it."""
 _BIASES = [percent / 100 for percent in range(50, 99)]
@@ -32,18 +36,63 @@ def check_bits(epsilon: float) -> int:
     return math.ceil(math.log2(2 / epsilon))
 
 
+def margin_bits(epsilon: float) -> float:
+    """What the check and the hashing take from any key."""
+    secrecy = correctness = epsilon / 2
+    return math.log2(2 / (secrecy**2 * correctness))
+
+
+def log_tolerated_chance(epsilon: float) -> float:
+    """Of a test that understates the raw key's errors."""
+    return 2 * math.log(epsilon / 2 / 4)
+
+
+def _log_choose(n: float, k: float) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+
+
+def log_chance(n: float, k: float, x: float, errors: float) -> float:
+    """That exactly x of so many errors fall among k of n + k places."""
+    return _log_choose(k, x) + _log_choose(n, errors - x) - _log_choose(n + k, errors)
+
+
+def one_fewer(n: float, k: float, x: float, errors: float) -> float:
+    """The chance of x - 1 over that of x. It falls as x does."""
+    return x * (n - errors + x) / ((k - x + 1) * (errors - x + 1))
+
+
+def _log_tail(n: int, k: int, x: int, errors: int) -> float:
+    """The chance of x or fewer, rounded up."""
+    total = term = 1.0
+    for fewer in range(x, 0, -1):
+        term *= (ratio := one_fewer(n, k, fewer, errors))
+        if ratio < 1 and (rest := term / (1 - ratio)) < 1e-12:
+            total += rest
+            break
+        total += term
+    return log_chance(n, k, x, errors) + math.log(total) + _ROUNDING
+
+
+@functools.lru_cache(maxsize=16)
+def most_errors(raw_bits: int, test_bits: int, test_errors: int, epsilon: float) -> int:
+    """The most X errors in raw and test bits together that the test does not rule out."""
+    n, k, x, tolerated = raw_bits, test_bits, test_errors, log_tolerated_chance(epsilon)
+    counts = range(x + x * n // k, x + n + 1)
+    first_ruled_out = bisect.bisect_left(
+        counts, True, lo=1, key=lambda errors: _log_tail(n, k, x, errors) <= tolerated
+    )
+    return counts[first_ruled_out - 1]
+
+
 def key_length(
-    raw_bits: int, test_bits: int, test_error_rate: float, disclosed_bits: float, epsilon: float
+    raw_bits: int, test_bits: int, test_errors: int, disclosed_bits: float, epsilon: float
 ) -> int:
     """In bits, and 0 if the block holds none."""
-    n, k = raw_bits, test_bits
-    if not n or not k:
+    if not raw_bits or test_errors >= test_bits:
         return 0
-    secrecy = correctness = epsilon / 2
-    mu = math.sqrt((n + k) / (n * k) * (k + 1) / k * math.log(4 / secrecy))
-    unknown_bits = n * (1 - entropy(test_error_rate + mu))
-    margin_bits = math.log2(2 / (secrecy**2 * correctness))
-    return max(0, math.floor(unknown_bits - disclosed_bits - margin_bits))
+    raw_errors = most_errors(raw_bits, test_bits, test_errors, epsilon) - test_errors
+    unknown_bits = raw_bits * (1 - entropy(raw_errors / raw_bits))
+    return max(0, math.floor(unknown_bits - disclosed_bits - margin_bits(epsilon) - _ROUNDING))
 
 
 def forecast(pairs: int, error_rate: float, epsilon: float) -> Forecast:
@@ -52,7 +101,9 @@ def forecast(pairs: int, error_rate: float, epsilon: float) -> Forecast:
     def at(bias: float) -> Forecast:
         raw_bits, test_bits = round(pairs * bias**2), round(pairs * (1 - bias) ** 2)
         disclosed_bits = _USUAL_DISCLOSURE * raw_bits * entropy(error_rate)
-        length = key_length(raw_bits, test_bits, error_rate, disclosed_bits, epsilon)
+        length = key_length(
+            raw_bits, test_bits, round(error_rate * test_bits), disclosed_bits, epsilon
+        )
         return Forecast(length / pairs, bias)
 
     return max(map(at, _BIASES), key=lambda option: option.bits_per_pair)

@@ -69,7 +69,7 @@ class Distillation:
         self.note(x_error_rate=error_rate)
 
         def key_bytes(disclosed_bits: int) -> int:
-            length = key_length(len(raw), len(test), error_rate, disclosed_bits, self._epsilon)
+            length = key_length(len(raw), len(test), test_errors, disclosed_bits, self._epsilon)
             if length < 8:
                 raise ServiceError(
                     "ABORTED",
@@ -145,7 +145,7 @@ class Responder:
         allowed_bits = key_length(
             len(self._raw),
             self._test_bits,
-            finish.test_errors / max(1, self._test_bits),
+            finish.test_errors,
             self._reference.disclosed_bits,
             self._epsilon,
         )

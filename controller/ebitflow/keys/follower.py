@@ -103,7 +103,9 @@ class Follower(KeyLink):
                 self.stock.add(block.name, block.key[-sync.inventory[block.name] :])
             self._record(report)
             self._forget_block()
-        synced = m.Synced(inventory=self.stock.inventory, warning=self._reader.warning)
+        synced = m.Synced(
+            inventory=self.stock.inventory, warning=self._reader.warning, revision=m.REVISION
+        )
         if sync.order:
             # The leader will see from the inventory that there was too little.
             with suppress(ServiceError):

@@ -42,6 +42,7 @@ class Leader(KeyLink):
         self._stock_lock = asyncio.Lock()
         """Held from sending an inventory until the answer has been applied."""
         self._synced = asyncio.Event()
+        self._peer_revision = 0
 
     async def run(self) -> None:
         async with running(self._heartbeat()):
@@ -49,6 +50,7 @@ class Leader(KeyLink):
             while True:
                 await self._until_wanted()
                 try:
+                    self._check_peer()
                     await self._make_block(*await self._choose())
                     wait_s = PERIOD_S
                 except (ServiceError, InputError) as error:
@@ -87,7 +89,7 @@ class Leader(KeyLink):
                     self._log.warning("no peer", reason=str(error))
                 self._heard_s, self._silence = -math.inf, str(error)
             raise
-        self._heard_s = time.monotonic()
+        self._heard_s, self._peer_revision = time.monotonic(), synced.revision
         self._note_warnings(synced.warning)
         self._keep_common(synced.inventory)
         self._synced.set()
@@ -108,6 +110,14 @@ class Leader(KeyLink):
             if self.is_up:
                 self._activity = "paused: the store is full"
             await wait(self._synced, PERIOD_S)
+
+    def _check_peer(self) -> None:
+        if self._peer_revision < m.REVISION:
+            raise ServiceError(
+                "FAILED_PRECONDITION",
+                f"the key service of {self.peer_node} is too old to accept keys of today's "
+                "length; upgrade it",
+            )
 
     async def _choose(self) -> tuple[Offer, float]:
         await self._requests.close_forgotten()

@@ -9,6 +9,9 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt
 
 from ebitflow.keys.config import Settings
 
+REVISION = 2
+"""A follower of revision 1 holds keys to a looser bound, and so refuses today's lengths."""
+
 Inventory = dict[str, PositiveInt]
 """By block, oldest first: how many bytes at the end of its key are unused."""
 
@@ -122,6 +125,7 @@ class Synced(Message):
     inventory: Inventory
     """As it was just before the order."""
     warning: str = ""
+    revision: int = 1
 
 
 QUESTIONS = {

@@ -96,8 +96,8 @@ def _key_yield(block_pairs: int, count: int, at_least: float) -> Iterator[Figure
 
 
 def small_blocks() -> Iterator[Figure]:
-    return _key_yield(100_000, 8, 0.08)
+    return _key_yield(100_000, 8, 0.16)
 
 
 def large_blocks() -> Iterator[Figure]:
-    return _key_yield(1_000_000, 3, 0.17)
+    return _key_yield(1_000_000, 3, 0.255)
