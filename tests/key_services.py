@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from types import SimpleNamespace
 
 import aiohttp
@@ -10,7 +10,10 @@ import numpy as np
 
 from ebitflow import NotFoundError, Pair
 from ebitflow.demo.keys import free_ports
+from ebitflow.keys import messages as m
+from ebitflow.keys.cascade import Reference, correct
 from ebitflow.keys.config import Config, Settings, read_saes
+from ebitflow.keys.distillation import Responder
 from ebitflow.keys.service import run_key_service
 from ebitflow_api.service.identity import Credentials
 
@@ -30,6 +33,38 @@ def draw_pairs(rng, count, bias, x_errors, z_errors):
     chance = np.where(in_z[0] != in_z[1], 0.5, np.where(in_z[0], z_errors, x_errors))
     first = rng.integers(0, 2, count, np.uint8)
     return (in_z[0], first), (in_z[1], first ^ (rng.random(count) < chance))
+
+
+def reconcile(count, errors, seed):
+    """Return how many errors are left, and how many bits crossed."""
+    rng = np.random.default_rng(seed)
+    theirs = rng.integers(0, 2, count, np.uint8)
+    ours = theirs.copy()
+    ours[rng.choice(count, errors, replace=False)] ^= 1
+    reference, steps, crossed = Reference(theirs.copy(), b"seed"), correct(ours, b"seed"), 0
+    with suppress(StopIteration):
+        question = next(steps)
+        while True:
+            crossed += len(answer := reference.answer(question))
+            question = steps.send(answer)
+    assert reference.disclosed_bits == crossed
+    return np.count_nonzero(ours ^ theirs), crossed
+
+
+class OtherEnd:
+    def __init__(self, measured, epsilon=1e-10):
+        self._measured, self._epsilon = measured, epsilon
+        self.key, self.parities = None, 0
+
+    async def ask(self, question, reply):
+        if isinstance(question, m.Sift):
+            self._responder = Responder(self._measured, question, self._epsilon)
+            return self._responder.sifted
+        if isinstance(question, m.AskParities):
+            self.parities += len(question.cuts) // 4
+            return self._responder.parities(question)
+        self.key = self._responder.finish(question)
+        return m.Done()
 
 
 class SeededNetwork:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ebitflow.keys.bound import check_bits, forecast, key_length, most_errors
+from ebitflow.keyrate.bound import check_bits, key_length, most_errors
 
 
 # Each count of errors was checked in integer arithmetic.
@@ -62,9 +62,3 @@ def test_more_errors_disclosure_or_caution_never_give_more_key(n, k, rate, discl
 
 def test_the_check_misses_a_difference_less_often_than_half_of_epsilon():
     assert check_bits(1e-10) == 35  # 2^-35 = 2.9e-11, and 2^-34 = 5.8e-11
-
-
-def test_larger_blocks_need_a_smaller_share_for_testing():
-    small, large = forecast(10**5, 0.05, 1e-10), forecast(10**6, 0.05, 1e-10)
-    assert 0.5 < small.bias < large.bias < 1
-    assert 0 < small.bits_per_pair < large.bits_per_pair < 0.427

@@ -1,5 +1,4 @@
 import math
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -7,23 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebitflow import InputError
-from ebitflow.keys.cascade import Question, Reference, correct
-
-
-def reconcile(count, errors, seed):
-    """Return how many errors are left, and how many bits crossed."""
-    rng = np.random.default_rng(seed)
-    theirs = rng.integers(0, 2, count, np.uint8)
-    ours = theirs.copy()
-    ours[rng.choice(count, errors, replace=False)] ^= 1
-    reference, steps, crossed = Reference(theirs.copy(), b"seed"), correct(ours, b"seed"), 0
-    with suppress(StopIteration):
-        question = next(steps)
-        while True:
-            crossed += len(answer := reference.answer(question))
-            question = steps.send(answer)
-    assert reference.disclosed_bits == crossed
-    return np.count_nonzero(ours ^ theirs), crossed
+from ebitflow.keys.cascade import Question, Reference
+from key_services import reconcile
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.035, 0.05, 0.065, 0.08])

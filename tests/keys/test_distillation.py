@@ -2,27 +2,10 @@ import numpy as np
 import pytest
 
 from ebitflow import ServiceError
+from ebitflow.keyrate.bound import key_length
 from ebitflow.keys import cascade
-from ebitflow.keys import messages as m
-from ebitflow.keys.bound import key_length
-from ebitflow.keys.distillation import Distillation, Measured, Responder
-from key_services import draw_pairs
-
-
-class OtherEnd:
-    def __init__(self, measured, epsilon=1e-10):
-        self._measured, self._epsilon = measured, epsilon
-        self.key, self.parities = None, 0
-
-    async def ask(self, question, reply):
-        if isinstance(question, m.Sift):
-            self._responder = Responder(self._measured, question, self._epsilon)
-            return self._responder.sifted
-        if isinstance(question, m.AskParities):
-            self.parities += len(question.cuts) // 4
-            return self._responder.parities(question)
-        self.key = self._responder.finish(question)
-        return m.Done()
+from ebitflow.keys.distillation import Distillation, Measured
+from key_services import OtherEnd, draw_pairs
 
 
 def block(x_errors, z_errors, count=40_000, bias=0.7):

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Self
 
 from ebitflow import InputError
+from ebitflow.keyrate.blocks import USUAL_BLOCK_PAIRS, USUAL_EPSILON, read_block_pairs, read_epsilon
 from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
 from ebitflow_api.errors import unknown
@@ -19,21 +20,20 @@ KEY_BITS = 256
 class Settings:
     """What both ends must agree on."""
 
-    block_pairs: int = 100_000
-    epsilon: float = 1e-10
+    block_pairs: int = USUAL_BLOCK_PAIRS
+    epsilon: float = USUAL_EPSILON
     max_keys: int = 10_000
 
     @classmethod
     def from_options(
         cls, block_pairs: int | None, epsilon: float | None = None, max_keys: int | None = None
     ) -> Self:
-        def checked(given: float | None, usual: float, option: str, allowed: Range) -> float:
-            return usual if given is None else fields.number(given, option, allowed)
-
+        epsilon = read_epsilon(epsilon, "--epsilon")
+        max_keys = cls.max_keys if max_keys is None else max_keys
         return cls(
-            int(checked(block_pairs, cls.block_pairs, "--block-pairs", Range(1e3, 1e7))),
-            checked(epsilon, cls.epsilon, "--epsilon", Range(1e-30, 1e-3)),
-            int(checked(max_keys, cls.max_keys, "--max-keys", Range(1, 1e6))),
+            read_block_pairs(block_pairs, "--block-pairs", epsilon),
+            epsilon,
+            int(fields.number(max_keys, "--max-keys", Range(1, 1e6))),
         )
 
     @property

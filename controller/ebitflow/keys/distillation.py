@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ebitflow import InputError, ServiceError
+from ebitflow.keyrate.bound import check_bits, key_length
 from ebitflow.keys import cascade
 from ebitflow.keys import messages as m
 from ebitflow.keys.bits import Bits, pack, packed_size, unpack
-from ebitflow.keys.bound import check_bits, key_length
 from ebitflow.keys.toeplitz import seed_bits, toeplitz_hash
 
 
@@ -73,8 +73,8 @@ class Distillation:
             if length < 8:
                 raise ServiceError(
                     "ABORTED",
-                    f"too many errors for a block of {len(measured.in_z):,} pairs: "
-                    f"{error_rate:.1%} in X, and those in Z take {disclosed_bits:,} parities "
+                    f"too many errors, or too few pairs: a block of {len(measured.in_z):,} has "
+                    f"{error_rate:.1%} in X, and comparing Z takes {disclosed_bits:,} parities "
                     "or more",
                 )
             return length // 8

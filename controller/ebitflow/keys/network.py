@@ -7,7 +7,7 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from ebitflow import AsyncClient, InputError, RequestStatus, ServiceError
-from ebitflow.keys.bound import Forecast, forecast
+from ebitflow.keyrate.forecast import ErrorRates, Forecast, forecast
 from ebitflow.keys.config import Settings
 
 _MARK = "key-block-"
@@ -45,10 +45,12 @@ class Requests:
 
     def _forecast(self, fidelity: float, extra_errors: float) -> Forecast:
         error_rate = _error_rate(fidelity) + extra_errors
-        return forecast(self._settings.block_pairs, error_rate, self._settings.epsilon)
+        return forecast(
+            self._settings.block_pairs, ErrorRates(error_rate, error_rate), self._settings.epsilon
+        )
 
     def _key_bps(self, offer: Offer, extra_errors: float) -> float:
-        return offer.rate_hz * self._forecast(offer.fidelity, extra_errors).bits_per_pair
+        return offer.rate_hz * self._forecast(offer.fidelity, extra_errors).bits
 
     def choose(self, offers: Sequence[Offer]) -> tuple[Offer, float]:
         """The best offer, and its bias.
@@ -62,7 +64,7 @@ class Requests:
 
     async def survey(self) -> list[Offer]:
         """Try rising fidelities, until even perfect pairs at the rate left would give less key."""
-        useful = (floor for floor in _FLOORS if self._forecast(floor, 0.0).bits_per_pair)
+        useful = (floor for floor in _FLOORS if self._forecast(floor, 0.0).bits)
         floor = next(useful, None)
         if floor is None:
             raise ServiceError("ABORTED", "even perfect pairs give no key; raise --block-pairs")

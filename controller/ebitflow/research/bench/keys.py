@@ -13,8 +13,8 @@ import numpy as np
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.keys import KeyOptions, KeyServices
 from ebitflow.demo.processes import Child
+from ebitflow.keyrate.bound import entropy
 from ebitflow.keys import cascade
-from ebitflow.keys.bound import entropy
 from ebitflow.keys.config import Settings
 from ebitflow.keys.messages import BlockReport
 from ebitflow.research.bench.figure import Figure

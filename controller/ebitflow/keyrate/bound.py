@@ -9,18 +9,9 @@ other way round. Half of `epsilon` goes to secrecy and half to correctness.
 import bisect
 import functools
 import math
-from typing import NamedTuple
 
 _ROUNDING = 1e-5
 """More than floats lose on a logarithm or a length here. It is always counted against the key."""
-_USUAL_DISCLOSURE = 1.06
-"""What reconciliation discloses over the Shannon limit. Only forecasts use it."""
-_BIASES = [percent / 100 for percent in range(50, 99)]
-
-
-class Forecast(NamedTuple):
-    bits_per_pair: float
-    bias: float
 
 
 def entropy(error_rate: float) -> float:
@@ -93,17 +84,3 @@ def key_length(
     raw_errors = most_errors(raw_bits, test_bits, test_errors, epsilon) - test_errors
     unknown_bits = raw_bits * (1 - entropy(raw_errors / raw_bits))
     return max(0, math.floor(unknown_bits - disclosed_bits - margin_bits(epsilon) - _ROUNDING))
-
-
-def forecast(pairs: int, error_rate: float, epsilon: float) -> Forecast:
-    """What a block should yield at its best bias. It guides requests, and sets no key's length."""
-
-    def at(bias: float) -> Forecast:
-        raw_bits, test_bits = round(pairs * bias**2), round(pairs * (1 - bias) ** 2)
-        disclosed_bits = _USUAL_DISCLOSURE * raw_bits * entropy(error_rate)
-        length = key_length(
-            raw_bits, test_bits, round(error_rate * test_bits), disclosed_bits, epsilon
-        )
-        return Forecast(length / pairs, bias)
-
-    return max(map(at, _BIASES), key=lambda option: option.bits_per_pair)

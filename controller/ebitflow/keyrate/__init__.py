@@ -1,0 +1,1 @@
+"""How much key a block of pairs holds, and how much one should come to hold."""
