@@ -10,11 +10,11 @@ import numpy as np
 
 from ebitflow import NotFoundError, Pair
 from ebitflow.demo.keys import free_ports
-from ebitflow.keys import messages as m
 from ebitflow.keys.cascade import Reference, correct
 from ebitflow.keys.config import Config, Settings, read_saes
-from ebitflow.keys.distillation import Responder
 from ebitflow.keys.service import run_key_service
+from ebitflow.physics.states import werner
+from ebitflow.planner.model.key import read_key_goal
 from ebitflow_api.service.identity import Credentials
 
 SMALL = Settings(block_pairs=16_000, max_keys=8)
@@ -51,28 +51,11 @@ def reconcile(count, errors, seed):
     return np.count_nonzero(ours ^ theirs), crossed
 
 
-class OtherEnd:
-    def __init__(self, measured, epsilon=1e-10):
-        self._measured, self._epsilon = measured, epsilon
-        self.key, self.parities = None, 0
-
-    async def ask(self, question, reply):
-        if isinstance(question, m.Sift):
-            self._responder = Responder(self._measured, question, self._epsilon)
-            return self._responder.sifted
-        if isinstance(question, m.AskParities):
-            self.parities += len(question.cuts) // 4
-            return self._responder.parities(question)
-        self.key = self._responder.finish(question)
-        return m.Done()
-
-
 class SeededNetwork:
     """The calls of `AsyncClient` that a key service makes."""
 
-    def __init__(self, plans=((0.999, 1000.0),)):
-        self.plans = plans
-        """The fidelities that can be had, with their rates."""
+    def __init__(self, planned_error_rate=0.002):
+        self.planned_error_rate = planned_error_rate
         self.error_rate = 0.002
         self.requests = {}
         self.flowing = asyncio.Event()
@@ -87,19 +70,17 @@ class SeededNetwork:
         return [request for request in self.requests.values() if request.state != "closed"]
 
     async def open_request(self, source, destination, **terms):
-        assert (terms["unit"], terms["measure"]) == ("pairs", "random")
-        plans = [plan for plan in self.plans if plan[0] >= terms["min_fidelity"]]
-        fidelity, rate_hz = max(plans, key=lambda plan: plan[1], default=(None, 0.0))
+        key = read_key_goal(terms["unit"], None, terms["block_pairs"], terms["epsilon"])
+        expected = key.forecast(werner(1 - 1.5 * self.planned_error_rate), 1000.0)
         request = SimpleNamespace(
             id=str(len(self.requests)),
             source=source,
             destination=destination,
-            state="active" if plans else "blocked",
-            reason="" if plans else "no protocol reaches the fidelity",
+            state="active" if expected.bps else "blocked",
+            reason="" if expected.bps else "no protocol reaches the fidelity",
             improving=False,
-            planned_fidelity=fidelity,
-            planned_rate_hz=rate_hz,
-            protocols=[SimpleNamespace(fidelity=fidelity)] * bool(plans),
+            key=expected,
+            planned_rate_hz=1000.0,
             error_rate=self.error_rate,
             delivered_pairs=0,
             **terms,

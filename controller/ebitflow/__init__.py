@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         ProtocolStatus,
         RequestStatus,
     )
+    from ebitflow.keyrate.outlook import KeyForecast
     from ebitflow.planner.model.steps import Step
     from ebitflow.planner.planning import plan
     from ebitflow.planner.result import Bottleneck, LinkLoad, Plan, Protocol
@@ -35,6 +36,7 @@ __all__ = [
     "Bottleneck",
     "Client",
     "InputError",
+    "KeyForecast",
     "Link",
     "LinkLoad",
     "LinkStatus",
@@ -63,6 +65,7 @@ _HOMES = {
     "ebitflow.client.types": (
         "LinkStatus NetworkStatus NodeStatus Pair ProtocolStatus RequestStatus"
     ),
+    "ebitflow.keyrate.outlook": "KeyForecast",
     "ebitflow.planner.planning": "plan",
     "ebitflow.planner.result": "Bottleneck LinkLoad Plan Protocol",
     "ebitflow.simulation.run": "Simulation simulate",

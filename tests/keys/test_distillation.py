@@ -5,7 +5,8 @@ from ebitflow import ServiceError
 from ebitflow.keyrate.bound import key_length
 from ebitflow.keys import cascade
 from ebitflow.keys.distillation import Distillation, Measured
-from key_services import OtherEnd, draw_pairs
+from ebitflow.research.bench.key_plans import OtherEnd
+from key_services import draw_pairs
 
 
 def block(x_errors, z_errors, count=40_000, bias=0.7):

@@ -16,7 +16,8 @@ from ebitflow.keyrate.forecast import (
 )
 from ebitflow.keys.config import Settings
 from ebitflow.keys.distillation import Distillation, Measured
-from key_services import OtherEnd, draw_pairs, reconcile
+from ebitflow.research.bench.key_plans import OtherEnd
+from key_services import draw_pairs, reconcile
 
 
 async def distilled_bits(pairs, errors, seed):

@@ -233,7 +233,7 @@ class ReplayingNetwork(SeededNetwork):
     block = None
 
     async def open_request(self, source, destination, **terms):
-        if terms["bias"] == 0.5:
+        if terms["bias"] is None:
             return await super().open_request(source, destination, **terms)
         self.block = self.block or await super().open_request(source, destination, **terms)
         return self.block
@@ -259,7 +259,7 @@ async def test_a_block_is_distilled_once_while_either_service_remembers_it(
 async def test_only_the_latest_requests_are_remembered(monkeypatch):
     monkeypatch.setattr(reading, "_REMEMBERED_REQUESTS", 2)
     reader = reading.BlockReader(network := SeededNetwork(), "A")
-    terms = {"unit": "pairs", "measure": "random", "min_fidelity": 0.9, "bias": 0.5, "target": 9}
+    terms = {"unit": "key", "block_pairs": None, "epsilon": None, "bias": 0.5, "target": 9}
     keys = [(await network.open_request("A", "C", **terms)).id for _ in range(3)]
     for key in (*keys, keys[0]):
         await reader.read(reading.BlockTerms(key, "C", 9, 0.5))

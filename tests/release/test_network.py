@@ -94,6 +94,22 @@ def test_a_released_client_opens_and_reads_a_request(old_program, cluster, clien
     assert old_program.json("request", "close", key, *at)["state"] == "closed"
 
 
+@pytest.mark.usefixtures("needs_old_program")
+def test_released_ends_serve_and_released_clients_list_a_request_for_key(
+    release, old_program, cluster, client
+):
+    # Agents of the first release can repeat, but not measure.
+    request = client.open_request(*"AC" if release == FIRST_RELEASE else "BD", unit="key")
+    assert settled(client, request).key.bps > 0
+    [listed] = old_program.json("request", "list", "--controller", cluster.address("controller"))
+    assert (listed["unit"], client.list_requests()[0].unit) == ("pairs", "key")
+    client.close_request(request.id)
+    request = client.open_request(request.source, request.destination, unit="key", target=200)
+    assert list(client.watch(request.id))[-1].state == "completed"
+    one, other = mixed.read_whole(client, request)
+    assert len(one) == 200 and {pair.basis for pair in one + other} == {"X", "Z"}
+
+
 @pytest.fixture
 def with_driver(release, tmp_path):
     return mixed.with_driver(release, "ideal_driver:IdealDriver", tmp_path)

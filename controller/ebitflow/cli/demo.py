@@ -9,7 +9,6 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from ebitflow.cli import options
-from ebitflow.cli.keys import BlockPairs
 from ebitflow_api.errors import InputError
 
 app = typer.Typer()
@@ -55,7 +54,7 @@ def demo(
         Path | None,
         Option(metavar="DIR", help="Also run key services, and write DIR/endpoints.json."),
     ] = None,
-    block_pairs: BlockPairs = None,
+    block_pairs: options.BlockPairs = None,
 ) -> None:
     """Run a whole emulated network, request entanglement, cut a link and recover."""
     from ebitflow.cli.demo_screen import run_demo

@@ -14,10 +14,6 @@ from ebitflow_api.service import address as addresses
 
 app = typer.Typer()
 
-BlockPairs = Annotated[
-    int | None, Option(help="Pairs in a block of key, by default 100000. More give more key each.")
-]
-
 
 @app.command()
 def keys(
@@ -38,7 +34,7 @@ def keys(
     plain_network: Annotated[
         bool, Option("--plain-network", help="Controller and agent are on loopback without TLS.")
     ] = False,
-    block_pairs: BlockPairs = None,
+    block_pairs: options.BlockPairs = None,
     epsilon: Annotated[float | None, Option(help="For each block, by default 1e-10.")] = None,
     max_keys: Annotated[
         int | None, Option(help="The store for each peer, in keys of 256 bits; by default 10000.")

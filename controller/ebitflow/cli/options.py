@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ebitflow_api.errors import InputError
+
 if TYPE_CHECKING:
     from ebitflow.topology.model import Topology
     from ebitflow_api.service.identity import Credentials
@@ -54,6 +56,19 @@ Driver = Annotated[str, Option(help="An installed driver's name.")]
 DriverOptions = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="For the driver.")]
 Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without TLS.")]
 Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
+BlockPairs = Annotated[
+    int | None, Option(help="Pairs in a block of key, by default 100000. More give more key each.")
+]
+Unit = Annotated[
+    str | None, Option(help="What to get the most of: private bits (default), pairs or key.")
+]
+
+
+def unit_of(unit: str | None, pairs: bool) -> str:
+    """`--pairs` is short for `--unit pairs`."""
+    if pairs and unit not in (None, "pairs"):
+        raise InputError(f"--pairs contradicts --unit {unit}; give one of them")
+    return "pairs" if pairs else unit or "bits"
 
 
 def warn(text: str) -> None:

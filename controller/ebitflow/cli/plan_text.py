@@ -14,8 +14,10 @@ def plan_text(plan: Plan) -> str:
         f"{plan.source} to {plan.destination}: {figure(plan.capacity_bps)} private bit/s "
         f"({plan.strategy}, {plan.state_model})"
     ]
-    if plan.unit == "pairs":
+    if plan.unit != "bits":
         wanted = f"{figure(plan.rate_hz)} pairs/s at fidelity {plan.min_fidelity:g} or more"
+        if plan.key:
+            wanted = f"{figure(plan.key.bps)} key bit/s"
         lines = [
             f"{plan.source} to {plan.destination}: {wanted} ({plan.strategy}, {plan.state_model})"
         ]
@@ -23,13 +25,20 @@ def plan_text(plan: Plan) -> str:
         lines.append(f"  Why: {plan.reason}.")
     else:
         lines.append(f"  {figure(plan.rate_hz)} pairs/s at mean fidelity {fidelity(plan.fidelity)}")
-    if plan.measure:
+    if (key := plan.key) and key.first_key_s:
+        lines += [
+            f"  Errors of {key.x_error_rate:.1%} in X and {key.z_error_rate:.1%} in Z, in pairs "
+            f"that hold {figure(plan.capacity_bps)} private bit/s",
+            f"  The first key comes after {figure(key.first_key_s)} s, from a block of "
+            f"{key.block_pairs:,} pairs with a bias of {key.bias:g}",
+        ]
+    elif plan.measure:
         lines.append(f"  For ends that measure in the basis: {plan.measure}")
     for limit in plan.bottlenecks:
         relief = f"{limit.factor:g} times better"
         if limit.kind == "no rules":
             relief = f"a rule_s of {SUGGESTED_RULE_S * 1e6:g} µs"
-        gain = f"{figure(limit.gain)} {'bit' if plan.unit == 'bits' else 'pairs'}/s"
+        gain = f"{figure(limit.gain)} {'pairs' if plan.unit == 'pairs' else 'bit'}/s"
         lines.append(f"  Limited by {describe(limit)}: {relief} gains {gain}")
     lines.append(f"  Physical limit: {figure(plan.limit_bps)} bit/s")
     if plan.upper_bound_bps is not None:

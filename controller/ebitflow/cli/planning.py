@@ -47,11 +47,13 @@ def plan(
     fidelity_floor: _FidelityFloor = 0.87,
     effort: _Effort = 1.0,
     time_limit: _TimeLimit = None,
+    unit: options.Unit = None,
     pairs: Annotated[
         bool, Option("--pairs", help="Plan for the most pairs at --min-fidelity, and not bits.")
     ] = False,
     min_fidelity: _MinFidelity = 0.0,
     measure: _Measure = None,
+    block_pairs: options.BlockPairs = None,
     bound: Annotated[
         bool, Option("--bound", help="Prove an upper bound for a Werner plan.")
     ] = False,
@@ -86,9 +88,10 @@ def plan(
             time_limit_s=time_limit,
             stop=work.stop,
             bound=bound,
-            unit="pairs" if pairs else "bits",
+            unit=options.unit_of(unit, pairs),
             min_fidelity=min_fidelity,
             measure=measure,
+            block_pairs=block_pairs,
         )
     )
     if bound and result.upper_bound_bps is None:
@@ -112,10 +115,11 @@ def simulate(
     seed: Annotated[int, Option(help="The same seed gives the same run.")] = 0,
     backend: Annotated[str, Option(help="The physical layer: builtin or sequence.")] = "builtin",
     unit: Annotated[
-        str, Option(help="What to plan for: bits, or pairs at --min-fidelity.")
+        str, Option(help="What to plan for: bits, pairs at --min-fidelity, or key.")
     ] = "bits",
     min_fidelity: _MinFidelity = 0.0,
     measure: _Measure = None,
+    block_pairs: options.BlockPairs = None,
     strategy: _Strategy = "optimal",
     state_model: options.StateModel = None,
     profile: options.Profile = None,
@@ -160,6 +164,7 @@ def simulate(
             unit=unit,
             min_fidelity=min_fidelity,
             measure=measure,
+            block_pairs=block_pairs,
             stop=work.stop,
             progress=lambda done: work.show("Simulating", done),
         )

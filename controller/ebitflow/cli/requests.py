@@ -16,7 +16,7 @@ from ebitflow_api.service.address import CONTROLLER
 
 if TYPE_CHECKING:
     from ebitflow.client.blocking import Client
-    from ebitflow.client.types import Measure, NodeStatus, RequestStatus
+    from ebitflow.client.types import Measure, NodeStatus, RequestStatus, Unit
 
 app = typer.Typer()
 request = typer.Typer(no_args_is_help=True, help="Open, watch, list and close requests.")
@@ -39,6 +39,8 @@ def _print(status: "RequestStatus", as_json: bool) -> None:
         line += f", planned {figure(status.planned_bps)} bit/s"
         line += f" from {figure(status.planned_rate_hz)} pairs/s"
         line += f" at fidelity {fidelity(status.planned_fidelity)}"
+    if (key := status.key) and key.first_key_s:
+        line += f", for {figure(key.bps)} key bit/s in blocks of {figure(key.first_key_s)} s"
     if status.delivered_bps is not None:
         line += f", delivered {figure(status.delivered_bps)} bit/s"
     if status.measured_fidelity is not None:
@@ -64,6 +66,7 @@ def _print(status: "RequestStatus", as_json: bool) -> None:
 def open_request(
     source: options.Source,
     destination: options.Destination,
+    unit: options.Unit = None,
     pairs: Annotated[
         bool, Option("--pairs", help="Ask for pairs above --min-fidelity, not for private bits.")
     ] = False,
@@ -72,7 +75,9 @@ def open_request(
     max_rate: Annotated[float | None, Option(help="Per second.")] = None,
     weight: Annotated[float, Option(help="Its claim under a fair policy.")] = 1.0,
     seconds: Annotated[float | None, Option(min=0, help="End after this long.")] = None,
-    target: Annotated[float | None, Option(help="End after this many bits or pairs.")] = None,
+    target: Annotated[
+        float | None, Option(help="End after this many bits or pairs; for key, pairs.")
+    ] = None,
     key: Annotated[str, Option(help="An idempotency key: a repeat opens nothing new.")] = "",
     measure: Annotated[
         str | None, Option(help="Have both ends measure their qubits: X, Y, Z or random.")
@@ -80,6 +85,7 @@ def open_request(
     bias: Annotated[
         float | None, Option(help="With --measure random: the chance of Z, and else X.")
     ] = None,
+    block_pairs: options.BlockPairs = None,
     watch: Annotated[bool, Option("--watch", help="Then follow it.")] = False,
     controller: options.Controller = CONTROLLER,
     tls: options.Tls = None,
@@ -90,7 +96,7 @@ def open_request(
         status = client.open_request(
             source,
             destination,
-            unit="pairs" if pairs else "bits",
+            unit=cast("Unit", options.unit_of(unit, pairs)),
             min_fidelity=min_fidelity,
             guaranteed_rate=guaranteed_rate,
             max_rate=max_rate,
@@ -100,6 +106,7 @@ def open_request(
             idempotency_key=key,
             measure=cast("Measure | None", measure),
             bias=bias,
+            block_pairs=block_pairs,
         )
         for update in client.watch(status.id) if watch else [status]:
             _print(update, as_json)

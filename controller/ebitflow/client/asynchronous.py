@@ -4,7 +4,7 @@ import os
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self, get_args
 
 from ebitflow.client.pairs import PairReader
 from ebitflow.client.types import (
@@ -12,9 +12,11 @@ from ebitflow.client.types import (
     NetworkStatus,
     Pair,
     RequestStatus,
+    Unit,
     network_status,
     request_status,
 )
+from ebitflow.keyrate.blocks import read_block_pairs, read_epsilon
 from ebitflow_api.errors import InputError
 from ebitflow_api.messages.schedule import MEASURES
 from ebitflow_api.service import address as addresses
@@ -62,7 +64,7 @@ class AsyncClient:
         source: str,
         destination: str,
         *,
-        unit: Literal["bits", "pairs"] = "bits",
+        unit: Unit = "bits",
         min_fidelity: float = 0.0,
         guaranteed_rate: float = 0.0,
         max_rate: float | None = None,
@@ -72,20 +74,29 @@ class AsyncClient:
         idempotency_key: str = "",
         measure: Measure | None = None,
         bias: float | None = None,
+        block_pairs: int | None = None,
+        epsilon: float | None = None,
     ) -> RequestStatus:
         """Ask for entanglement. Rates and the target are in `unit`, and the end is a Unix time.
 
         With `measure` both ends measure their qubits. For "random", each draws Z with the chance
         `bias`, which is 0.5 by default, and else X.
+
+        The unit "key" measures at random, and plans for blocks of `block_pairs` that are secure to
+        `epsilon`. Its target counts pairs.
         """
-        if unit not in ("bits", "pairs"):
-            raise InputError(f"unit is {unit!r}; write bits or pairs")
+        if unit not in get_args(Unit):
+            raise InputError(f"unit is {unit!r}; write bits, pairs or key")
+        if block_pairs is not None:
+            block_pairs = read_block_pairs(
+                block_pairs, "block_pairs", read_epsilon(epsilon, "epsilon")
+            )
         if measure is not None and measure not in MEASURES:
             raise InputError(f"measure is {measure!r}; write X, Y, Z or random")
         terms = pb.Terms(
             source=source,
             destination=destination,
-            unit=pb.UNIT_BITS if unit == "bits" else pb.UNIT_PAIRS,
+            unit=pb.Unit.Value(f"UNIT_{unit.upper()}"),
             min_fidelity=min_fidelity,
             guaranteed_rate=guaranteed_rate,
             max_rate=max_rate,
@@ -95,6 +106,8 @@ class AsyncClient:
             idempotency_key=idempotency_key,
             measure=measure or "",
             bias=bias,
+            block_pairs=block_pairs,
+            epsilon=epsilon,
         )
         with rpc.plain_errors(self._name):
             return request_status(await self._stub.OpenRequest(terms, timeout=self._timeout_s))
@@ -107,7 +120,7 @@ class AsyncClient:
     async def list_requests(self, *, include_ended: bool = False) -> list[RequestStatus]:
         """Without their protocols, which `get_request` gives."""
         with rpc.plain_errors(self._name):
-            asked = pb.ListRequestsRequest(include_ended=include_ended)
+            asked = pb.ListRequestsRequest(include_ended=include_ended, knows_unit_key=True)
             answer = await self._stub.ListRequests(asked, timeout=self._timeout_s)
         return [request_status(status) for status in answer.requests]
 

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeVar
 
+from ebitflow.keyrate.outlook import KeyForecast
 from ebitflow_api.v1 import controller_pb2 as pb
 from ebitflow_api.v1.pairs_pb2 import PairBatch
 
 RequestState = Literal["planning", "active", "blocked", "closed", "completed", "expired"]
+Unit = Literal["bits", "pairs", "key"]
 Measure = Literal["X", "Y", "Z", "random"]
 _Typed = TypeVar("_Typed")
 
@@ -27,7 +29,7 @@ class RequestStatus:
     id: str
     source: str
     destination: str
-    unit: Literal["bits", "pairs"]
+    unit: Unit
     min_fidelity: float
     guaranteed_rate: float
     max_rate: float | None
@@ -61,6 +63,9 @@ class RequestStatus:
     promise_refuted: bool
     refuted_bits: float
     count_in_doubt: bool
+    block_pairs: int | None
+    epsilon: float | None
+    key: KeyForecast | None
 
 
 @dataclass(frozen=True)
@@ -163,6 +168,7 @@ def request_status(message: pb.RequestStatus) -> RequestStatus:
         unit=pb.Unit.Name(message.terms.unit).removeprefix("UNIT_").lower(),
         state=pb.RequestState.Name(message.state).removeprefix("REQUEST_STATE_").lower(),
         measure=message.terms.measure or None,
+        key=typed(KeyForecast, message.key) if message.HasField("key") else None,
         protocols=tuple(typed(ProtocolStatus, protocol) for protocol in message.protocols),
     )
 

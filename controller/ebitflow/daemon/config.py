@@ -9,6 +9,7 @@ from typing import Any
 from ebitflow.physics.profiles import PROFILES
 from ebitflow.physics.states import STATE_MODELS
 from ebitflow.planner.model.goal import POLICIES, Policy, Search
+from ebitflow.planner.schedules.probes import USUAL_PROBE_SHARE
 from ebitflow.planner.strategies import LIVE_STRATEGIES, SEARCH_FIGURES, make_search
 from ebitflow.reading import fields
 from ebitflow.reading.documents import parse_document
@@ -46,7 +47,7 @@ class Config:
     inner_period_s: float = 0.01
     solve_timeout_s: float = 1.0
     ack_timeout_s: float = 2.0
-    probe_share: float = 0.02
+    probe_share: float = USUAL_PROBE_SHARE
     max_open_requests: int = 2000
     max_calls_per_s: float = 2000.0
 

@@ -20,7 +20,7 @@ from ebitflow.topology.model import Ends
 from ebitflow_api.service.identity import Credentials, Identity
 
 _POLL_S = 0.25
-_CHOOSING_S = 30.0
+_PLANNING_S = 30.0
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ class KeyServices:
         draft.replace(self.endpoints_file)
 
     def wait_for_plans(self, requests: Sequence[Ends]) -> None:
-        """Choosing a fidelity changes the plan many times, which would disturb a measurement."""
-        due_s = time.monotonic() + _CHOOSING_S
+        """The search for key changes the plan, which would disturb a measurement."""
+        due_s = time.monotonic() + _PLANNING_S
         for ends in requests:
             for status in self.watch(*ends):
                 if status.state.startswith(("collecting", "no key")) or time.monotonic() > due_s:

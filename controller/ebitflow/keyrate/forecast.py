@@ -1,6 +1,7 @@
 """What a block should yield. It guides plans and requests, and never sets a key's length."""
 
 import bisect
+import functools
 import math
 from typing import NamedTuple
 
@@ -79,6 +80,7 @@ def expected_bits(
     return unknown_bits - parities - bound.margin_bits(epsilon)
 
 
+@functools.lru_cache(maxsize=1024)
 def forecast(pairs: int, errors: ErrorRates, epsilon: float) -> Forecast:
     """At the best bias."""
     best = max(Forecast(expected_bits(pairs, bias, errors, epsilon), bias) for bias in _BIASES)

@@ -6,12 +6,13 @@ import secrets
 import time
 from contextlib import suppress
 
-from ebitflow import AsyncClient, InputError, ServiceError
+from ebitflow import AsyncClient, InputError, KeyForecast, ServiceError
+from ebitflow.keyrate.forecast import ErrorRates
 from ebitflow.keys import messages as m
 from ebitflow.keys.config import Config
 from ebitflow.keys.distillation import Distillation, Measured
 from ebitflow.keys.link import KeyLink
-from ebitflow.keys.network import Offer, Requests
+from ebitflow.keys.network import Offer, Requests, offer_of
 from ebitflow.keys.reading import BlockReader, BlockTerms
 from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service.tasks import running, wait
@@ -20,7 +21,6 @@ PERIOD_S = 1.0
 """Between heartbeats, and before another try."""
 
 _LONGEST_WAIT_S = 10.0
-_SURVEY_S = 600.0
 _STARVED_S = 30.0
 """A block is given up after this long on a plan with under a quarter of the rate on offer."""
 
@@ -37,8 +37,8 @@ class Leader(KeyLink):
     ) -> None:
         super().__init__(config, peer_node, peer, client, held, reader)
         self._requests = Requests(client, (config.node, peer_node), config.settings)
-        self._offers: list[Offer] = []
-        self._survey_due_s = 0.0
+        self._offer: Offer | None = None
+        """The latest plan, unless a block has failed since."""
         self._stock_lock = asyncio.Lock()
         """Held from sending an inventory until the answer has been applied."""
         self._synced = asyncio.Event()
@@ -51,12 +51,12 @@ class Leader(KeyLink):
                 await self._until_wanted()
                 try:
                     self._check_peer()
-                    await self._make_block(*await self._choose())
+                    await self._make_block(await self._plan())
                     wait_s = PERIOD_S
                 except (ServiceError, InputError) as error:
                     if self._activity != (activity := f"no key: {error}"):
                         self._log.warning("no key", reason=str(error))
-                    self._activity, self._survey_due_s = activity, 0.0
+                    self._activity, self._offer = activity, None
                     await asyncio.sleep(wait_s)
                     wait_s = min(2 * wait_s, _LONGEST_WAIT_S)
 
@@ -119,21 +119,20 @@ class Leader(KeyLink):
                 "length; upgrade it",
             )
 
-    async def _choose(self) -> tuple[Offer, float]:
+    async def _plan(self) -> Offer:
         await self._requests.close_forgotten()
-        if time.monotonic() >= self._survey_due_s:
-            self._offers = await self._requests.survey()
-            self._survey_due_s = time.monotonic() + _SURVEY_S
-        return self._requests.choose(self._offers)
+        self._offer = self._offer or await self._requests.ask()
+        return self._offer
 
-    async def _make_block(self, offer: Offer, bias: float) -> None:
+    async def _make_block(self, offer: Offer) -> None:
+        expected = self._requests.expect(offer)
         block, started_s = secrets.token_hex(16), time.monotonic()
         distillation = Distillation(block, self._peer, self._config.settings.epsilon)
         key = b""
         # The request stays open to the end, as the follower may be the slower reader.
-        async with self._requests.open(offer.min_fidelity, bias) as request:
+        async with self._requests.open(expected.block_pairs, expected.bias) as request:
             try:
-                measured = await self._collect(block, request.id, offer, bias)
+                measured = await self._collect(block, request.id, offer, expected)
                 collected_s = time.monotonic()
                 key = await distillation.run(measured)
                 distillation.note(processing_s=time.monotonic() - collected_s)
@@ -146,13 +145,16 @@ class Leader(KeyLink):
             self._record(report)
             with suppress(ServiceError):
                 await self._sync()
-        if rates := [r for r in (report.x_error_rate, report.z_error_rate) if r is not None]:
-            self._requests.learn(offer, sum(rates) / len(rates))
+        if (in_x := report.x_error_rate) is not None:
+            in_z = in_x if report.z_error_rate is None else report.z_error_rate
+            self._requests.learn(self._offer or offer, ErrorRates(in_x, in_z))
         if report.discarded:
             raise ServiceError("ABORTED", report.discarded)
 
-    async def _collect(self, block: str, request_id: str, offer: Offer, bias: float) -> Measured:
-        count = self._config.settings.block_pairs
+    async def _collect(
+        self, block: str, request_id: str, offer: Offer, expected: KeyForecast
+    ) -> Measured:
+        count, bias = expected.block_pairs, expected.bias
         self._show_progress(0, offer.rate_hz)
         await self._peer.ask(m.Collect(block=block, request=request_id, bias=bias), m.Done)
         terms = BlockTerms(request_id, self.peer_node, count, bias)
@@ -182,8 +184,7 @@ class Leader(KeyLink):
             if status.state not in ("active", "blocked"):
                 continue
             self._show_progress(status.delivered_pairs, status.planned_rate_hz)
-            if not 0.8 < status.planned_rate_hz / offer.rate_hz < 1.25:
-                self._survey_due_s = 0.0
+            self._offer = offer_of(status)
             if status.planned_rate_hz > offer.rate_hz / 4:
                 fed_s = time.monotonic()
             elif time.monotonic() - fed_s > _STARVED_S:

@@ -1,94 +1,66 @@
-"""Asks the network for measured pairs, at the fidelity that gives the most key."""
+"""Asks the network for key, and sets each block's terms by the plan that it gets."""
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from ebitflow import AsyncClient, InputError, RequestStatus, ServiceError
-from ebitflow.keyrate.forecast import ErrorRates, Forecast, forecast
+from ebitflow.keyrate.forecast import MAX_BLOCK_PAIRS, NO_ERRORS, ErrorRates
+from ebitflow.keyrate.outlook import KeyForecast, key_forecast
 from ebitflow.keys.config import Settings
 
 _MARK = "key-block-"
 """Starts the idempotency key of our requests, by which we know them after a restart."""
-_FLOORS = [1 - step / 1000 for step in range(200, 0, -1)]
-_STEP = 0.9
-"""Each trial allows this share of the errors of the worst protocol in the one before."""
 _PLANNING_S = 30.0
 
 
 @dataclass(frozen=True)
 class Offer:
-    """What the controller planned for a request with this `min_fidelity`."""
+    """What the controller has planned."""
 
-    min_fidelity: float
     rate_hz: float
-    fidelity: float
+    """Of the pairs that reach us."""
+    errors: ErrorRates
 
 
-def _error_rate(fidelity: float) -> float:
-    """In one basis, if the three kinds of error are equally likely."""
-    return 2 / 3 * (1 - fidelity)
+def offer_of(status: RequestStatus) -> Offer | None:
+    """None unless its plan gives key."""
+    key = status.key
+    if key is None or not key.first_key_s:
+        return None
+    errors = ErrorRates(key.x_error_rate or 0.0, key.z_error_rate or 0.0)
+    return Offer(key.block_pairs / key.first_key_s, errors)
 
 
 class Requests:
-    """The leader's requests. Each is for one block, so even a forgotten one soon ends."""
+    """The leader's requests. Each has a target, so even a forgotten one ends."""
 
     def __init__(self, client: AsyncClient, ends: tuple[str, str], settings: Settings) -> None:
         self._client, self._ends, self._settings = client, ends, settings
-        self._extra_errors = 0.01
-        """The error rate beyond what the fidelity explains, as from readout. First a guess."""
+        self._extra_errors = NO_ERRORS
+        """What the last block had beyond its plan."""
 
-    def learn(self, offer: Offer, error_rate: float) -> None:
-        self._extra_errors = max(0.0, error_rate - _error_rate(offer.fidelity))
+    def learn(self, offer: Offer, measured: ErrorRates) -> None:
+        extra = (max(0.0, got - said) for got, said in zip(measured, offer.errors, strict=True))
+        self._extra_errors = ErrorRates(*extra)
 
-    def _forecast(self, fidelity: float, extra_errors: float) -> Forecast:
-        error_rate = _error_rate(fidelity) + extra_errors
-        return forecast(
-            self._settings.block_pairs, ErrorRates(error_rate, error_rate), self._settings.epsilon
-        )
-
-    def _key_bps(self, offer: Offer, extra_errors: float) -> float:
-        return offer.rate_hz * self._forecast(offer.fidelity, extra_errors).bits
-
-    def choose(self, offers: Sequence[Offer]) -> tuple[Offer, float]:
-        """The best offer, and its bias.
+    def expect(self, offer: Offer) -> KeyForecast:
+        """Of the next block.
 
         If the last block's errors would leave no key, this hopes that they have passed.
         """
-        has_key = any(self._key_bps(offer, self._extra_errors) for offer in offers)
-        extra_errors = self._extra_errors if has_key else 0.0
-        best = max(offers, key=lambda offer: self._key_bps(offer, extra_errors))
-        return best, self._forecast(best.fidelity, extra_errors).bias
+        pairs, epsilon = self._settings.block_pairs, self._settings.epsilon
+        worse = ErrorRates(*map(sum, zip(offer.errors, self._extra_errors, strict=True)))
+        expected = key_forecast(offer.rate_hz, worse, pairs, epsilon)
+        return (
+            expected if expected.bps else key_forecast(offer.rate_hz, offer.errors, pairs, epsilon)
+        )
 
-    async def survey(self) -> list[Offer]:
-        """Try rising fidelities, until even perfect pairs at the rate left would give less key."""
-        useful = (floor for floor in _FLOORS if self._forecast(floor, 0.0).bits)
-        floor = next(useful, None)
-        if floor is None:
-            raise ServiceError("ABORTED", "even perfect pairs give no key; raise --block-pairs")
-        offers: list[Offer] = []
-        while floor <= _FLOORS[-1]:
-            status = await self._trial(floor)
-            if not status.protocols or status.planned_fidelity is None:
-                if offers:
-                    break
-                raise ServiceError(
-                    "ABORTED",
-                    f"blocks of {self._settings.block_pairs:,} pairs need a fidelity of "
-                    f"{floor:.3f}, and the network offers none: {status.reason or status.state}",
-                )
-            offers.append(Offer(floor, status.planned_rate_hz, status.planned_fidelity))
-            best_bps = max(self._key_bps(offer, self._extra_errors) for offer in offers)
-            if best_bps > self._key_bps(Offer(1, status.planned_rate_hz, 1), self._extra_errors):
-                break
-            worst = max(floor, min(protocol.fidelity for protocol in status.protocols))
-            floor = 1 - _STEP * (1 - worst)
-        return offers
-
-    async def _trial(self, min_fidelity: float) -> RequestStatus:
-        async with self.open(min_fidelity, 0.5) as latest:
+    async def ask(self) -> Offer:
+        """Wait for a plan. A request's bias cannot change, so a block's must be known before."""
+        async with self.open(MAX_BLOCK_PAIRS, None) as latest:
             with suppress(TimeoutError):
                 async with (
                     asyncio.timeout(_PLANNING_S),
@@ -99,16 +71,19 @@ class Requests:
                             latest = status
                             if not status.improving:
                                 break
-            return latest
+        if (offer := offer_of(latest)) is None:
+            cause = latest.reason or f"its request is {latest.state}"
+            raise ServiceError("ABORTED", f"the network offers none: {cause}")
+        return offer
 
     @asynccontextmanager
-    async def open(self, min_fidelity: float, bias: float) -> AsyncIterator[RequestStatus]:
+    async def open(self, pairs: int, bias: float | None) -> AsyncIterator[RequestStatus]:
         request = await self._client.open_request(
             *self._ends,
-            unit="pairs",
-            min_fidelity=min_fidelity,
-            target=self._settings.block_pairs,
-            measure="random",
+            unit="key",
+            block_pairs=self._settings.block_pairs,
+            epsilon=self._settings.epsilon,
+            target=pairs,
             bias=bias,
             idempotency_key=_MARK + secrets.token_hex(16),
         )

@@ -10,17 +10,19 @@ from ebitflow.planner.bottlenecks import describe, find_bottlenecks
 from ebitflow.planner.evidence.bound import upper_bound
 from ebitflow.planner.evidence.limit import limit_bps
 from ebitflow.planner.model.evaluate import Evaluator, of_links
-from ebitflow.planner.model.goal import Goal, Search, Unit
+from ebitflow.planner.model.goal import UNITS, Goal, Search
+from ebitflow.planner.model.key import read_key_goal
 from ebitflow.planner.model.pool import Pool
-from ebitflow.planner.model.resources import Mix, raw_rates_hz, total
+from ebitflow.planner.model.resources import Mix, mean_state, raw_rates_hz, total
 from ebitflow.planner.model.steps import SizedStep, routes, walk
 from ebitflow.planner.reasons import why_nothing
 from ebitflow.planner.result import Bottleneck, LinkLoad, Plan, Protocol
 from ebitflow.planner.schedules.flows import edges_of, qubits_needed
+from ebitflow.planner.schedules.probes import USUAL_PROBE_SHARE, probe_rate_hz
 from ebitflow.planner.search.baselines.run import run_baseline
 from ebitflow.planner.sharing.allocation import Allocator
 from ebitflow.planner.sharing.fairness import Demand
-from ebitflow.planner.strategies import BASELINES, find_protocols, make_search, warm_up
+from ebitflow.planner.strategies import BASELINES, find_and_value, make_search, warm_up
 from ebitflow.reading import fields
 from ebitflow.topology.model import Topology, with_rates
 from ebitflow_api.errors import InputError
@@ -47,6 +49,7 @@ def plan(
     unit: str = "bits",
     min_fidelity: float = 0.0,
     measure: str | None = None,
+    block_pairs: int | None = None,
 ) -> Plan:
     """Find the mix of protocols that yields the most private bits per second.
 
@@ -57,6 +60,7 @@ def plan(
     `bound` asks for a proven upper bound, which only Werner plans have.
     `unit` and `min_fidelity` are a request's: "pairs" asks for the most pairs at that fidelity.
     So is `measure`: "X", "Y", "Z" or "random" plans for ends that measure their qubits at once.
+    The unit "key" asks for the most key from blocks of `block_pairs`, by default 100,000.
     """
     search = make_search(
         strategy,
@@ -71,7 +75,7 @@ def plan(
     if stop is not None:
         search = replace(search, should_stop=stop.is_set)
     measure, search = read_measure(measure), search.started()
-    goal = make_goal(topology, source, destination, unit, min_fidelity, measure)
+    goal = make_goal(topology, source, destination, unit, min_fidelity, measure, block_pairs)
     result, _ = make_plan(topology, goal, search, with_bottlenecks=True)
     is_sized = any(isinstance(protocol.step, SizedStep) for protocol in result.protocols)
     if bound and search.state_model == "werner" and goal.unit == "bits" and not is_sized:
@@ -79,7 +83,7 @@ def plan(
             topology, goal, result.protocols, search.paths, search.should_stop
         )
         result = replace(result, upper_bound_bps=bound_bps, bound_paths=covered)
-    return replace(result, measure=measure)
+    return replace(result, measure=result.measure or measure)
 
 
 def read_measure(measure: str | None) -> str | None:
@@ -94,11 +98,13 @@ def make_goal(
     unit: str,
     min_fidelity: float,
     measure: str | None = None,
+    block_pairs: int | None = None,
 ) -> Goal:
-    units: tuple[Unit, ...] = ("bits", "pairs")
+    chosen = fields.choice(unit, "unit", UNITS)
+    key = read_key_goal(chosen, measure, block_pairs)
     floor = fields.number(min_fidelity, "min_fidelity", fields.FRACTION)
     ends = topology.end_nodes(source, destination)
-    goal = Goal(*ends, fields.choice(unit, "unit", units), floor, measure is not None)
+    goal = Goal(*ends, chosen, floor, bool(measure or key), key).on(topology)
     if goal.unit == "pairs" and floor <= 0.5:
         raise InputError("a plan for pairs needs a min_fidelity above 0.5, such as 0.9")
     return goal
@@ -113,13 +119,14 @@ def make_plan(
     prices: dict[str, float] | None = None
     bottlenecks: tuple[Bottleneck, ...] = ()
     if search.strategy in BASELINES:
-        if goal.min_fidelity:
+        if goal.min_fidelity or goal.key:
             raise InputError(f"{search.strategy} takes fidelity_floor, and not a request's terms")
         mix, outer_s, inner_s = next(run_baseline(topology, goal, search, [search.fidelity_floor]))
         pool = Pool(evaluator, goal, ())
     else:
         started_s = time.perf_counter()
-        pool = Pool(evaluator, goal, find_protocols(evaluator, goal, search).protocols)
+        goal, found = find_and_value(evaluator, goal, search)
+        pool = Pool(evaluator, goal, found.protocols)
         outer_s, allocator = time.perf_counter() - started_s, Allocator("total")
         mix = allocator.solve(evaluator, [Demand("", pool)])[""]
         inner_s = time.perf_counter() - started_s - outer_s
@@ -162,7 +169,21 @@ def make_plan(
         min_fidelity=goal.min_fidelity,
         bottlenecks=bottlenecks,
     )
+    if goal.key:
+        key = goal.key.forecast(mean_state(mix), _rate_after_probes_hz(topology, mix))
+        result = replace(result, measure="random", key=key)
     return result, mix
+
+
+def _rate_after_probes_hz(topology: Topology, mix: Mix) -> float:
+    """A controller probes each link, and half as large a share of a request's pairs."""
+    kept = 1.0
+    for key, used_hz in raw_rates_hz(mix).items():
+        link = topology.links[key]
+        left_hz = link.rate_hz - probe_rate_hz(topology, link, USUAL_PROBE_SHARE)
+        # Sized protocols lose their part of it even where the link has pairs to spare.
+        kept = min(kept, left_hz / (link.rate_hz if mix[0].column.sizing else used_hz))
+    return sum(share.rate_hz for share in mix) * kept * (1 - USUAL_PROBE_SHARE / 2)
 
 
 def _qubits_of(evaluator: Evaluator, protocols: Sequence[Protocol]) -> Counter[str]:

@@ -49,6 +49,15 @@ def why_nothing(evaluator: Evaluator, goal: Goal, pool: Pool, *, is_windowed: bo
     slowest = min(path.links, key=lambda link: link.rate_hz)
     if len(path.links) > 1 and (within := slowest.rate_hz * plain.t_cut_s) < _HOPELESS_PAIRS:
         return f"pairs {between} expire before they meet: {slowest.id} makes {within:.2g} in t_cut"
+    if goal.key:
+        fidelity, blocks = goal.key.needed_fidelity(), f"blocks of {goal.key.block_pairs:,} pairs"
+        if fidelity is None:
+            return f"the readout errors {between} leave no key in {blocks}, at any fidelity"
+        if fidelity > goal.min_fidelity:
+            return (
+                f"no protocol was found {between} that reaches the fidelity at which {blocks} "
+                f"give key ({fidelity:.3f} for Werner states)"
+            )
     needed = "the fidelity at which pairs hold private bits (0.811 for Werner states)"
     if goal.unit == "pairs" or goal.min_fidelity > 0.811:
         needed = f"a fidelity of {max(goal.min_fidelity, 0.5):g}"

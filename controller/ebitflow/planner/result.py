@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from ebitflow.keyrate.outlook import KeyForecast
 from ebitflow.planner.model import steps
 from ebitflow.planner.model.steps import UNROTATED, SizedStep, Step
 
@@ -38,7 +39,7 @@ class LinkLoad:
     price_bits: float | None
     """The gain in bit/s from one more pair per second on this link alone.
 
-    None for baselines, sized protocols and plans for pairs.
+    None for baselines, sized protocols and plans for pairs or key.
     """
 
 
@@ -82,12 +83,14 @@ class Plan:
     """Proven for the paths in `bound_paths`, or None."""
     bound_paths: tuple[tuple[str, ...], ...] = ()
     unit: str = "bits"
-    """What it has the most of: private "bits", or "pairs" at or above `min_fidelity`."""
+    """What it has the most of: private "bits", "pairs" at or above `min_fidelity`, or "key"."""
     min_fidelity: float = 0.0
     bottlenecks: tuple[Bottleneck, ...] = ()
     """The largest gain first, and after those any rules that nodes could be given."""
     measure: str | None = None
     """The basis in which the ends measure, or None if they keep their qubits."""
+    key: KeyForecast | None = None
+    """If the unit is "key". It is net of the pairs that a controller spends on probes."""
 
     @property
     def rate_hz(self) -> float:
@@ -172,4 +175,6 @@ def _as_json(plan: Plan) -> str:
         "links": [asdict(link) for link in plan.links],
         "memory_qubits": plan.memory_qubits,
     }
+    if plan.key:
+        document["key"] = asdict(plan.key)
     return json.dumps(document, indent=1)

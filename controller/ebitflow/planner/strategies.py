@@ -10,6 +10,7 @@ from ebitflow.physics.states import STATE_MODELS, StateModel
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.goal import Candidates, Goal, Search
 from ebitflow.planner.model.steps import Step
+from ebitflow.planner.search.pooling import pool_for_key
 from ebitflow.reading import fields
 from ebitflow.reading.fields import Range
 from ebitflow.topology.draft import build
@@ -23,6 +24,8 @@ BASELINES = ("ec-lp", "rate-lp", "rate-dp")
 STRATEGIES = LIVE_STRATEGIES + BASELINES
 
 _warming = threading.Lock()
+_WORTH_A_SEARCH = 0.99
+"""If pooling leaves less of the key than this, other protocols may pool better."""
 
 SEARCH_FIGURES = {
     "paths": Range(1, 1000, whole=True),
@@ -70,6 +73,26 @@ def find_protocols(
     return search_for_hardware(
         evaluator, goal, search.started(), start, whole or evaluator.topology
     )
+
+
+def find_and_value(
+    evaluator: Evaluator,
+    goal: Goal,
+    search: Search,
+    start: Sequence[Step] = (),
+    whole: Topology | None = None,
+) -> tuple[Goal, Candidates]:
+    """`find_protocols`, with the goal by which to value them. Only one for key differs."""
+    search = search.started()
+    found = find_protocols(evaluator, goal, search, start, whole)
+    if goal.key is None:
+        return goal, found
+    pooled = pool_for_key(evaluator, goal, found.protocols)
+    if pooled.bps < _WORTH_A_SEARCH * pooled.apart_bps and not search.should_stop():
+        again = find_protocols(evaluator, pooled.goal, search, found.protocols, whole)
+        if (repooled := pool_for_key(evaluator, goal, again.protocols)).bps > pooled.bps:
+            return repooled.goal, again
+    return pooled.goal, found
 
 
 @functools.cache

@@ -175,6 +175,7 @@ def simulate(
     unit: str = "bits",
     min_fidelity: float = 0.0,
     measure: str | None = None,
+    block_pairs: int | None = None,
     stop: threading.Event | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:
@@ -202,7 +203,7 @@ def simulate(
         time_limit_s=time_limit_s,
     )
     measure, stop = read_measure(measure), stop or threading.Event()
-    goal = make_goal(topology, source, destination, unit, min_fidelity, measure)
+    goal = make_goal(topology, source, destination, unit, min_fidelity, measure, block_pairs)
     # A backend that is missing should not keep the user waiting for a plan first.
     physical_layer(topology, backend, seed)
     plan, mix = make_plan(topology, goal, replace(search, should_stop=stop.is_set))
@@ -229,5 +230,5 @@ def simulate(
         delivered_pairs=got.pairs,
         raw_pairs=raw_pairs,
         seconds=elapsed_s,
-        plan=replace(plan, measure=measure),
+        plan=replace(plan, measure=plan.measure or measure),
     )

@@ -29,6 +29,8 @@ class _UnitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Unit.ValueType],
     """private bits"""
     UNIT_PAIRS: _Unit.ValueType  # 1
     """pairs at or above min_fidelity"""
+    UNIT_KEY: _Unit.ValueType  # 2
+    """bits of key that are forecast for its pairs, which are measured at random"""
 
 class Unit(_Unit, metaclass=_UnitEnumTypeWrapper): ...
 
@@ -36,6 +38,8 @@ UNIT_BITS: Unit.ValueType  # 0
 """private bits"""
 UNIT_PAIRS: Unit.ValueType  # 1
 """pairs at or above min_fidelity"""
+UNIT_KEY: Unit.ValueType  # 2
+"""bits of key that are forecast for its pairs, which are measured at random"""
 Global___Unit: _TypeAlias = Unit  # noqa: Y015
 
 class _RequestState:
@@ -87,6 +91,8 @@ class Terms(_message.Message):
     IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
     MEASURE_FIELD_NUMBER: _builtins.int
     BIAS_FIELD_NUMBER: _builtins.int
+    BLOCK_PAIRS_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
     source: _builtins.str
     destination: _builtins.str
     unit: Global___Unit.ValueType
@@ -99,13 +105,17 @@ class Terms(_message.Message):
     end_time_s: _builtins.float
     """Unix time at which it ends"""
     target: _builtins.float
-    """it ends once this many bits or pairs are delivered"""
+    """it ends once this many bits or pairs are delivered; key counts pairs"""
     idempotency_key: _builtins.str
     """opening again with the same key returns the same request"""
     measure: _builtins.str
     """"X", "Y", "Z" or "random"; empty to be handed the qubits"""
     bias: _builtins.float
     """random: each end's chance of Z, and else X; 0.5 if left out"""
+    block_pairs: _builtins.int
+    """key: the pairs in a block; 100,000 if left out, 0 for auto"""
+    epsilon: _builtins.float
+    """key: each block's chance of failing; 1e-10 if left out"""
     def __init__(
         self,
         *,
@@ -121,15 +131,21 @@ class Terms(_message.Message):
         idempotency_key: _builtins.str = ...,
         measure: _builtins.str = ...,
         bias: _builtins.float | None = ...,
+        block_pairs: _builtins.int | None = ...,
+        epsilon: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_bias", b"_bias", "_end_time_s", b"_end_time_s", "_max_rate", b"_max_rate", "_target", b"_target", "_weight", b"_weight", "bias", b"bias", "end_time_s", b"end_time_s", "max_rate", b"max_rate", "target", b"target", "weight", b"weight"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bias", b"_bias", "_block_pairs", b"_block_pairs", "_end_time_s", b"_end_time_s", "_epsilon", b"_epsilon", "_max_rate", b"_max_rate", "_target", b"_target", "_weight", b"_weight", "bias", b"bias", "block_pairs", b"block_pairs", "end_time_s", b"end_time_s", "epsilon", b"epsilon", "max_rate", b"max_rate", "target", b"target", "weight", b"weight"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bias", b"_bias", "_end_time_s", b"_end_time_s", "_max_rate", b"_max_rate", "_target", b"_target", "_weight", b"_weight", "bias", b"bias", "destination", b"destination", "end_time_s", b"end_time_s", "guaranteed_rate", b"guaranteed_rate", "idempotency_key", b"idempotency_key", "max_rate", b"max_rate", "measure", b"measure", "min_fidelity", b"min_fidelity", "source", b"source", "target", b"target", "unit", b"unit", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bias", b"_bias", "_block_pairs", b"_block_pairs", "_end_time_s", b"_end_time_s", "_epsilon", b"_epsilon", "_max_rate", b"_max_rate", "_target", b"_target", "_weight", b"_weight", "bias", b"bias", "block_pairs", b"block_pairs", "destination", b"destination", "end_time_s", b"end_time_s", "epsilon", b"epsilon", "guaranteed_rate", b"guaranteed_rate", "idempotency_key", b"idempotency_key", "max_rate", b"max_rate", "measure", b"measure", "min_fidelity", b"min_fidelity", "source", b"source", "target", b"target", "unit", b"unit", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bias: _TypeAlias = _typing.Literal["bias"]  # noqa: Y015
     _WhichOneofArgType__bias: _TypeAlias = _typing.Literal["_bias", b"_bias"]  # noqa: Y015
+    _WhichOneofReturnType__block_pairs: _TypeAlias = _typing.Literal["block_pairs"]  # noqa: Y015
+    _WhichOneofArgType__block_pairs: _TypeAlias = _typing.Literal["_block_pairs", b"_block_pairs"]  # noqa: Y015
     _WhichOneofReturnType__end_time_s: _TypeAlias = _typing.Literal["end_time_s"]  # noqa: Y015
     _WhichOneofArgType__end_time_s: _TypeAlias = _typing.Literal["_end_time_s", b"_end_time_s"]  # noqa: Y015
+    _WhichOneofReturnType__epsilon: _TypeAlias = _typing.Literal["epsilon"]  # noqa: Y015
+    _WhichOneofArgType__epsilon: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon"]  # noqa: Y015
     _WhichOneofReturnType__max_rate: _TypeAlias = _typing.Literal["max_rate"]  # noqa: Y015
     _WhichOneofArgType__max_rate: _TypeAlias = _typing.Literal["_max_rate", b"_max_rate"]  # noqa: Y015
     _WhichOneofReturnType__target: _TypeAlias = _typing.Literal["target"]  # noqa: Y015
@@ -139,7 +155,11 @@ class Terms(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__bias) -> _WhichOneofReturnType__bias | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__block_pairs) -> _WhichOneofReturnType__block_pairs | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__end_time_s) -> _WhichOneofReturnType__end_time_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon) -> _WhichOneofReturnType__epsilon | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_rate) -> _WhichOneofReturnType__max_rate | None: ...
     @_typing.overload
@@ -198,6 +218,7 @@ class RequestStatus(_message.Message):
     PROMISE_REFUTED_FIELD_NUMBER: _builtins.int
     REFUTED_BITS_FIELD_NUMBER: _builtins.int
     COUNT_IN_DOUBT_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     owner: _builtins.str
     """the client's certificate name; empty without TLS"""
@@ -242,6 +263,10 @@ class RequestStatus(_message.Message):
     def terms(self) -> Global___Terms: ...
     @_builtins.property
     def protocols(self) -> _containers.RepeatedCompositeFieldContainer[Global___ProtocolStatus]: ...
+    @_builtins.property
+    def key(self) -> Global___KeyForecast:
+        """if its unit is key"""
+
     def __init__(
         self,
         *,
@@ -271,10 +296,11 @@ class RequestStatus(_message.Message):
         promise_refuted: _builtins.bool = ...,
         refuted_bits: _builtins.float = ...,
         count_in_doubt: _builtins.bool = ...,
+        key: Global___KeyForecast | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "planned_fidelity", b"planned_fidelity", "terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "key", b"key", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "planned_fidelity", b"planned_fidelity", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "count_in_doubt", b"count_in_doubt", "count_is_final", b"count_is_final", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "delivered_pairs", b"delivered_pairs", "epoch", b"epoch", "guarantee_breaks", b"guarantee_breaks", "guarantee_broken", b"guarantee_broken", "id", b"id", "improving", b"improving", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "opened_time_s", b"opened_time_s", "owner", b"owner", "planned_bps", b"planned_bps", "planned_fidelity", b"planned_fidelity", "planned_rate_hz", b"planned_rate_hz", "promise_refuted", b"promise_refuted", "promised_bits", b"promised_bits", "protocols", b"protocols", "reason", b"reason", "refuted_bits", b"refuted_bits", "state", b"state", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps", "_delivered_fidelity", b"_delivered_fidelity", "_measured_bps", b"_measured_bps", "_measured_bps_error", b"_measured_bps_error", "_measured_fidelity", b"_measured_fidelity", "_measured_fidelity_error", b"_measured_fidelity_error", "_planned_fidelity", b"_planned_fidelity", "count_in_doubt", b"count_in_doubt", "count_is_final", b"count_is_final", "delivered_bps", b"delivered_bps", "delivered_fidelity", b"delivered_fidelity", "delivered_pairs", b"delivered_pairs", "epoch", b"epoch", "guarantee_breaks", b"guarantee_breaks", "guarantee_broken", b"guarantee_broken", "id", b"id", "improving", b"improving", "key", b"key", "measured_bps", b"measured_bps", "measured_bps_error", b"measured_bps_error", "measured_fidelity", b"measured_fidelity", "measured_fidelity_error", b"measured_fidelity_error", "opened_time_s", b"opened_time_s", "owner", b"owner", "planned_bps", b"planned_bps", "planned_fidelity", b"planned_fidelity", "planned_rate_hz", b"planned_rate_hz", "promise_refuted", b"promise_refuted", "promised_bits", b"promised_bits", "protocols", b"protocols", "reason", b"reason", "refuted_bits", b"refuted_bits", "state", b"state", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__delivered_bps: _TypeAlias = _typing.Literal["delivered_bps"]  # noqa: Y015
     _WhichOneofArgType__delivered_bps: _TypeAlias = _typing.Literal["_delivered_bps", b"_delivered_bps"]  # noqa: Y015
@@ -306,6 +332,56 @@ class RequestStatus(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__planned_fidelity) -> _WhichOneofReturnType__planned_fidelity | None: ...
 
 Global___RequestStatus: _TypeAlias = RequestStatus  # noqa: Y015
+
+@_typing.final
+class KeyForecast(_message.Message):
+    """What a key service will make of the planned pairs, all pooled into one block."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BPS_FIELD_NUMBER: _builtins.int
+    BLOCK_PAIRS_FIELD_NUMBER: _builtins.int
+    BIAS_FIELD_NUMBER: _builtins.int
+    FIRST_KEY_S_FIELD_NUMBER: _builtins.int
+    X_ERROR_RATE_FIELD_NUMBER: _builtins.int
+    Z_ERROR_RATE_FIELD_NUMBER: _builtins.int
+    bps: _builtins.float
+    block_pairs: _builtins.int
+    bias: _builtins.float
+    """the one that gives the most key, which bps assumes"""
+    first_key_s: _builtins.float
+    """the time that a block's pairs take; absent without key"""
+    x_error_rate: _builtins.float
+    """between the ends' outcomes; absent without pairs"""
+    z_error_rate: _builtins.float
+    def __init__(
+        self,
+        *,
+        bps: _builtins.float = ...,
+        block_pairs: _builtins.int = ...,
+        bias: _builtins.float = ...,
+        first_key_s: _builtins.float | None = ...,
+        x_error_rate: _builtins.float | None = ...,
+        z_error_rate: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_first_key_s", b"_first_key_s", "_x_error_rate", b"_x_error_rate", "_z_error_rate", b"_z_error_rate", "first_key_s", b"first_key_s", "x_error_rate", b"x_error_rate", "z_error_rate", b"z_error_rate"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_first_key_s", b"_first_key_s", "_x_error_rate", b"_x_error_rate", "_z_error_rate", b"_z_error_rate", "bias", b"bias", "block_pairs", b"block_pairs", "bps", b"bps", "first_key_s", b"first_key_s", "x_error_rate", b"x_error_rate", "z_error_rate", b"z_error_rate"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__first_key_s: _TypeAlias = _typing.Literal["first_key_s"]  # noqa: Y015
+    _WhichOneofArgType__first_key_s: _TypeAlias = _typing.Literal["_first_key_s", b"_first_key_s"]  # noqa: Y015
+    _WhichOneofReturnType__x_error_rate: _TypeAlias = _typing.Literal["x_error_rate"]  # noqa: Y015
+    _WhichOneofArgType__x_error_rate: _TypeAlias = _typing.Literal["_x_error_rate", b"_x_error_rate"]  # noqa: Y015
+    _WhichOneofReturnType__z_error_rate: _TypeAlias = _typing.Literal["z_error_rate"]  # noqa: Y015
+    _WhichOneofArgType__z_error_rate: _TypeAlias = _typing.Literal["_z_error_rate", b"_z_error_rate"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__first_key_s) -> _WhichOneofReturnType__first_key_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__x_error_rate) -> _WhichOneofReturnType__x_error_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__z_error_rate) -> _WhichOneofReturnType__z_error_rate | None: ...
+
+Global___KeyForecast: _TypeAlias = KeyForecast  # noqa: Y015
 
 @_typing.final
 class ProtocolStatus(_message.Message):
@@ -356,15 +432,19 @@ class ListRequestsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     INCLUDE_ENDED_FIELD_NUMBER: _builtins.int
+    KNOWS_UNIT_KEY_FIELD_NUMBER: _builtins.int
     include_ended: _builtins.bool
+    knows_unit_key: _builtins.bool
+    """Without this, a request for key is listed with UNIT_PAIRS, as older clients know no other."""
     def __init__(
         self,
         *,
         include_ended: _builtins.bool = ...,
+        knows_unit_key: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_ended", b"include_ended"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_ended", b"include_ended", "knows_unit_key", b"knows_unit_key"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ebitflow.daemon.core.inner import SearchedRequest
-from ebitflow.daemon.core.terms import Terms
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.pool import Pool
@@ -33,11 +32,12 @@ class _Kind(NamedTuple):
     bias: float
 
     @classmethod
-    def of(cls, terms: Terms, pool: Pool) -> "_Kind":
+    def of(cls, request: SearchedRequest, pool: Pool) -> "_Kind":
         """A qubit that is measured at birth gets its basis before its request is known."""
+        terms = request.terms
         if pool.measures_early:
-            return cls(terms.goal, terms.measure, terms.bias or 0.5)
-        return cls(terms.goal, "", 0.5)
+            return cls(request.goal, terms.measure, terms.bias or 0.5)
+        return cls(request.goal, "", 0.5)
 
     @property
     def strictness(self) -> tuple[object, ...]:
@@ -101,10 +101,10 @@ class CarrierAssigner:
         """By request. One with a guarantee keeps to the protocols that it was admitted with."""
         assigned, kinds = {}, defaultdict[_Kind, list[str]](list)
         for request in requests:
-            goal = request.terms.goal
+            goal = request.goal
             pool = pools[goal]
             if pool.is_sized and evaluator.topology.are_direct((goal.source, goal.destination)):
-                kinds[_Kind.of(request.terms, pool)].append(request.id)
+                kinds[_Kind.of(request, pool)].append(request.id)
             else:
                 assigned[request.id] = Carrier("", pool)
         offers = self._offers = _Offers(evaluator, self._offers)

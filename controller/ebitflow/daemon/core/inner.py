@@ -11,6 +11,7 @@ from ebitflow.daemon.core.terms import Terms
 from ebitflow.daemon.core.trials import Trial
 from ebitflow.physics.states import StateModel
 from ebitflow.planner.model.evaluate import Evaluator
+from ebitflow.planner.model.goal import Goal
 from ebitflow.planner.model.resources import Mix, Share, capped, within_limits
 from ebitflow.planner.sharing.packing import within_memories
 from ebitflow_api.messages import schedule as api
@@ -25,6 +26,10 @@ class SearchedRequest:
     found: SearchResult
     improving: bool = False
     """Its pool is a first one or predates a change, so a better one is on its way."""
+
+    @property
+    def goal(self) -> Goal:
+        return self.found.goal or self.terms.goal
 
 
 class ExtraProbes(NamedTuple):
@@ -108,7 +113,7 @@ def carried_over(
                 continue
             if column := evaluator.column(old.step):
                 column = replace(column, turn=old.turn) if old.turn else column
-                shares.append(Share(column, request.terms.goal.worth(column), rate_hz))
+                shares.append(Share(column, request.goal.worth(column), rate_hz))
         return capped([s for s in shares if s.value > 0], request.terms.max_rate or math.inf)
 
     kept = {request.id: again(request) for request in requests if request.id in mixes}

@@ -12,7 +12,7 @@ from ebitflow.planner.model.goal import Goal, Search
 from ebitflow.planner.model.pool import Pool
 from ebitflow.planner.model.steps import Step
 from ebitflow.planner.sharing.allocation import best_mix
-from ebitflow.planner.strategies import find_protocols, first_search, warm_up
+from ebitflow.planner.strategies import find_and_value, first_search, warm_up
 from ebitflow.topology.model import Topology, with_rates
 
 _CACHED_IDLE_GOALS = 256
@@ -54,6 +54,8 @@ class SearchResult:
     error: str = ""
     ran_out: bool = False
     """Its time was up before it found anything."""
+    goal: Goal | None = None
+    """By which to value its protocols. For key, that depends on what they are pooled with."""
 
 
 def has_scarce_qubits(topology: Topology) -> bool:
@@ -82,26 +84,28 @@ def run_job(job: Job) -> SearchResult:
     search = job.search.started()
     evaluator = Evaluator(with_rates(topology, left_hz), job.search.state_model)
     # Protocols over dark links are kept, so that the plan can return the moment that they do.
-    old = Pool(evaluator, job.goal, job.start)
+    goal = job.goal.on(topology)
+    old = Pool(evaluator, goal, job.start)
     alone = list(zip(old.columns, old.alone(evaluator.topology), strict=True))
     dark = [column.step for column, rate in alone if not rate][:_KEPT_DARK]
     start = [column.step for column, rate in alone if rate]
-    protocols, spares = find_protocols(evaluator, job.goal, search, start, topology)
+    goal, (protocols, spares) = find_and_value(evaluator, goal, search, start, topology)
     is_cut_short = time.perf_counter() - started_s >= job.search.time_limit_s
     if is_cut_short and not protocols:
         return SearchResult(search_s=time.perf_counter() - started_s, ran_out=True)
     if protocols:
         dark = [step for step in dark if type(step) is type(protocols[0])]
-    pool = Pool(evaluator, job.goal, [*protocols, *dark])
+    pool = Pool(evaluator, goal, [*protocols, *dark])
     mix = best_mix(evaluator, pool)
     in_use = [share.column.step for share in mix]
     return SearchResult(
         tuple(dict.fromkeys([*in_use, *(column.step for column in pool.columns)]))[:_MAX_POOL],
         tuple(spares),
-        tuple(detours(evaluator, job.goal, pool, mix, search)),
+        tuple(detours(evaluator, goal, pool, mix, search)),
         pool.links,
         job.is_first and (is_cut_short or not job.is_whole),
         time.perf_counter() - started_s,
+        goal=goal,
     )
 
 

@@ -37,6 +37,8 @@ class Probing:
         self.refuted: dict[str, float] = {}
         """By protocol: the fidelity that was promised for it, and that its probes contradict."""
         self.contrast = 1.0
+        self.usual_share = 0.0
+        """Of its pairs, those that become probes while nothing is in doubt."""
         self._doubts: dict[str, int] = {}
         self._reports: deque[_Report] = deque()
         self._counts, self._total = NO_COUNTS, 0.0

@@ -9,7 +9,8 @@ from ebitflow.daemon.core.events import Events
 from ebitflow.daemon.core.probing import Probing
 from ebitflow.daemon.core.roster import Attachment
 from ebitflow.daemon.core.terms import Terms
-from ebitflow.planner.model.resources import Mix, total
+from ebitflow.keyrate.outlook import KeyForecast
+from ebitflow.planner.model.resources import Mix, mean_state, total
 from ebitflow.planner.model.steps import Step
 from ebitflow.planner.sharing.allocation import meets
 from ebitflow_api.errors import NotFoundError, ServiceError
@@ -178,6 +179,13 @@ class Request:
         if self.terms.unit == "bits" and self.terms.target:
             pairs = self.terms.target / _USUAL_BITS_PER_PAIR
         return self.probing.share(usual, pairs)
+
+    def key_forecast(self) -> KeyForecast | None:
+        if (key := self.terms.goal.key) is None:
+            return None
+        mix, key = self.mix or (), replace(key, contrast=self.probing.contrast)
+        rate_hz = sum(share.rate_hz for share in mix) * (1 - self.probing.usual_share)
+        return key.forecast(mean_state(mix), rate_hz)
 
     def probed_bps(self) -> tuple[float, float] | None:
         """With its standard error."""

@@ -59,7 +59,7 @@ class Solver:
         }
         trusted = {}
         for request in requests:
-            found, goal = request.found, request.terms.goal
+            found, goal = request.found, request.goal
             if goal not in trusted:
                 has_dark = any(key not in links or not links[key].rate_hz for key in found.links)
                 spares = found.spares if has_dark or len(requests) > 1 else ()
@@ -77,7 +77,11 @@ class Solver:
             terms, (carrier, pool) = request.terms, carriers[request.id]
             cap = terms.max_rate or math.inf
             demand = Demand(request.id, pool, terms.weight, terms.guaranteed_rate, cap, carrier)
-            if terms.target and is_small(terms.target, demand, evaluator.topology):
+            if (
+                terms.target
+                and terms.unit != "key"
+                and is_small(terms.target, demand, evaluator.topology)
+            ):
                 demand = replace(demand, is_urgent=True)
             demands.append(demand)
         return evaluator, demands
@@ -173,7 +177,7 @@ def _reason(
         return f"the search failed: {request.found.error}"
     if requests > 1 and max(pool.alone(topology), default=0.0) > 0:
         return "other requests take the links or memories that it needs"
-    reason, named = why_nothing(evaluator, request.terms.goal, pool), faults(view, *ends)
+    reason, named = why_nothing(evaluator, request.goal, pool), faults(view, *ends)
     return f"{reason}: {_listed(named)}" if named else reason
 
 

@@ -210,6 +210,7 @@ class Core:
     def _note_readouts(self, request: Request) -> Request:
         ends = map(self.topology.nodes.get, (request.terms.source, request.terms.destination))
         request.probing.contrast = sharpness(*(end.hardware.eta if end else 1.0 for end in ends))
+        request.probing.usual_share = self.config.probe_share / 2
         return request
 
     def why_unserved(self, terms: Terms) -> str | None:

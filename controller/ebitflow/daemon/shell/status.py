@@ -1,5 +1,6 @@
 """The core's state as the API's messages."""
 
+from dataclasses import asdict
 from functools import lru_cache
 
 from ebitflow.daemon.core.requests import Request
@@ -50,6 +51,8 @@ def request_status(request: Request, *, with_protocols: bool = True) -> pb.Reque
     )
     if rate_hz:
         status.planned_fidelity = sum(s.rate_hz * s.column.state[0] for s in mix) / rate_hz
+    if key := request.key_forecast():
+        status.key.CopyFrom(pb.KeyForecast(**asdict(key)))
     if measured := request.probing.measured():
         found = measured.estimate
         status.measured_fidelity = found.fidelity

@@ -6,11 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
+from ebitflow.physics.operations import sharpness
 from ebitflow.physics.states import State, StateModel, bits_per_pair
 from ebitflow.planner.model.evaluate import Column
+from ebitflow.planner.model.key import KeyGoal
 from ebitflow.planner.model.steps import Step
+from ebitflow.topology.model import Topology
 
-Unit = Literal["bits", "pairs"]
+Unit = Literal["bits", "pairs", "key"]
+UNITS: tuple[Unit, ...] = get_args(Unit)
 Policy = Literal["proportional", "max-min", "total"]
 """How demands share the network."""
 POLICIES: tuple[Policy, ...] = get_args(Policy)
@@ -27,6 +31,15 @@ class Goal:
     min_fidelity: float = 0.0
     is_measured: bool = False
     """The ends measure their qubits, which on a link or a run of swaps they do at birth."""
+    key: KeyGoal | None = None
+    """If the unit is "key"."""
+
+    def on(self, topology: Topology) -> "Goal":
+        """With the readout errors of its ends there, which count against key."""
+        if self.key is None:
+            return self
+        etas = (topology.nodes[end].hardware.eta for end in (self.source, self.destination))
+        return replace(self, key=replace(self.key, contrast=sharpness(*etas)))
 
     def worth(self, column: Column) -> float:
         """What one of a protocol's pairs is worth on average."""
@@ -38,6 +51,8 @@ class Goal:
         """What one delivered pair is worth."""
         if state[0] < self.min_fidelity:
             return 0.0
+        if self.key:
+            return self.key.value(state)
         return bits_per_pair(state) if self.unit == "bits" else float(state[0] > 0.5)
 
 

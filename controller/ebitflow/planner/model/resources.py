@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ebitflow.physics.states import State
 from ebitflow.planner.model.evaluate import Column, Memory, Resource
 from ebitflow.topology.model import MIN_RATE_HZ, Topology
 
@@ -24,6 +25,14 @@ Mix = Sequence[Share]
 
 def total(mix: Mix) -> float:
     return sum((share.value * share.rate_hz for share in mix), 0.0)
+
+
+def mean_state(mix: Mix) -> State | None:
+    """Of all its pairs taken together."""
+    if not (rate_hz := sum(share.rate_hz for share in mix)):
+        return None
+    i, x, y, z = (sum(s.rate_hz * s.column.state[p] for s in mix) / rate_hz for p in range(4))
+    return i, x, y, z
 
 
 def scaled(mix: Mix, factor: float) -> Mix:

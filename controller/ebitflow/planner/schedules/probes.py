@@ -11,6 +11,7 @@ from ebitflow_api.messages import schedule as api
 
 IDLE_TICKS = 8
 """A node that only probes has a round once in this many periods."""
+USUAL_PROBE_SHARE = 0.02
 _MAX_PROBE_HZ = 200.0
 _IN_DOUBT = ((0.0, 0.0), (0.2, 50.0), (0.6, 150.0))
 """By the degree of doubt: the part of a link's pairs that probes ask for, and the most a second."""

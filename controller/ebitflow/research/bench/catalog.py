@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ebitflow.research.bench import (
     hardware,
+    key_plans,
     keys,
     live,
     pairs,
@@ -35,5 +36,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "reconciliation": keys.reconciliation,
     "keys": keys.small_blocks,
     "keys-large": keys.large_blocks,
+    "key-plans": key_plans.against_floors,
+    "key-forecast": key_plans.against_distillation,
     "sequence": sequence.against_manager,
 }
