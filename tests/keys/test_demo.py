@@ -103,6 +103,8 @@ def test_the_command_that_the_demo_prints_fetches_a_key(demo):
         ("--peer A=localhost:1", "not this one"),
         ("--peer C=localhost:1 --sae vpn=D", "unknown node 'D'"),
         ("--peer C=localhost:1 --sae sae.A=C", "at A already"),
+        ("--peer C=localhost:1 --block-pairs 2000", "the smallest block that does has"),
+        ("--peer C=localhost:1 --block-pairs auto", "is of keys.C"),
         ("--peer C=localhost:1 --epsilon 0", "--epsilon is 0"),
         ("--peer C=localhost:1 --controller 0.0.0.0:1 --plain-network", "not on loopback"),
         ("--peer D=localhost:1", "is of keys.C, and the key service of A needs keys.A"),
@@ -112,3 +114,9 @@ def test_bad_options_are_refused_with_the_cause(certificates, options, cause):
     arguments = ["keys", "A", "--tls", str(certificates / "keys.C"), *options.split()]
     with pytest.raises(InputError, match=cause):
         app(arguments, standalone_mode=False)
+
+
+@pytest.mark.parametrize("size", ["0", "many"])
+def test_a_block_size_is_a_number_or_auto(size):
+    result = CliRunner().invoke(app, ["demo", "--block-pairs", size])
+    assert result.exit_code == 2 and "auto" in result.output

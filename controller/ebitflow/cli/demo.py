@@ -13,9 +13,6 @@ from ebitflow_api.errors import InputError
 
 app = typer.Typer()
 
-_DEFAULT_NETWORK_BLOCK_PAIRS = 30_000
-"""Its long links would take some ten minutes over the usual block."""
-
 
 class _TwoValuedRequests(TyperCommand):
     """Typer has no repeated option of two values, so each `--request A B` is read as two."""
@@ -60,6 +57,7 @@ def demo(
     from ebitflow.cli.demo_screen import run_demo
     from ebitflow.demo.keys import KeyOptions
     from ebitflow.demo.scenario import DEFAULT_TOPOLOGY, default_ends
+    from ebitflow.keyrate.blocks import AUTO
     from ebitflow.keys.config import Settings
     from ebitflow.planner.strategies import LIVE_STRATEGIES, make_search
     from ebitflow.reading import fields
@@ -75,8 +73,7 @@ def demo(
     search = make_search(strategy, state_model)
     if block_pairs is not None and keys is None:
         raise InputError("--block-pairs is for the key services; add --keys DIR")
-    if block_pairs is None and topology is None:
-        block_pairs = _DEFAULT_NETWORK_BLOCK_PAIRS
-    key_options = KeyOptions(keys, Settings.from_options(block_pairs)) if keys else None
+    settings = Settings.from_options(AUTO if block_pairs is None else block_pairs)
+    key_options = KeyOptions(keys, settings) if keys else None
     requests = requests or [default_ends(network)]
     run_demo(network, requests, search, seconds, speed, hold, as_json, key_options)

@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from ebitflow_api.errors import InputError
 
@@ -56,11 +57,30 @@ Driver = Annotated[str, Option(help="An installed driver's name.")]
 DriverOptions = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="For the driver.")]
 Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without TLS.")]
 Listen = Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks a free one.")]
-BlockPairs = Annotated[
-    int | None, Option(help="Pairs in a block of key, by default 100000. More give more key each.")
-]
 Unit = Annotated[
     str | None, Option(help="What to get the most of: private bits (default), pairs or key.")
+]
+
+
+def _block_pairs(text: str) -> int:
+    from ebitflow.keyrate.blocks import AUTO
+
+    if text == "auto":
+        return AUTO
+    with suppress(ValueError):
+        if (pairs := int(text)) != AUTO:
+            return pairs
+    raise BadParameter("write a number of pairs, such as 100000, or auto")
+
+
+BlockPairs = Annotated[
+    int | None,
+    Option(
+        parser=_block_pairs,
+        metavar="N|auto",
+        help="Pairs in a block of key: by default 100000, and auto in the demo. More give more key "
+        "each, and auto starts with the fewest that give a key.",
+    ),
 ]
 
 

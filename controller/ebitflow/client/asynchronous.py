@@ -74,7 +74,7 @@ class AsyncClient:
         idempotency_key: str = "",
         measure: Measure | None = None,
         bias: float | None = None,
-        block_pairs: int | None = None,
+        block_pairs: int | str | None = None,
         epsilon: float | None = None,
     ) -> RequestStatus:
         """Ask for entanglement. Rates and the target are in `unit`, and the end is a Unix time.
@@ -83,7 +83,7 @@ class AsyncClient:
         `bias`, which is 0.5 by default, and else X.
 
         The unit "key" measures at random, and plans for blocks of `block_pairs` that are secure to
-        `epsilon`. Its target counts pairs.
+        `epsilon`. With "auto" it plans for the soonest first key. Its target counts pairs.
         """
         if unit not in get_args(Unit):
             raise InputError(f"unit is {unit!r}; write bits, pairs or key")

@@ -87,6 +87,7 @@ def forecast(pairs: int, errors: ErrorRates, epsilon: float) -> Forecast:
     return best if best.bits >= LEAST_BITS else Forecast(0.0, 0.5)
 
 
+@functools.lru_cache(maxsize=1024)
 def smallest_block(errors: ErrorRates, epsilon: float, bits: int) -> int | None:
     """The pairs that give so many bits even with bad luck, or None if no block does."""
 

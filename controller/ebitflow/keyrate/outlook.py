@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
-from ebitflow.keyrate.forecast import ErrorRates, forecast
+from ebitflow.keyrate.blocks import AUTO
+from ebitflow.keyrate.forecast import MAX_BLOCK_PAIRS, ErrorRates, forecast, smallest_block
+
+FIRST_KEY_BITS = 256
+"""The smallest block is one that gives so many, even with bad luck."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ def key_forecast(
     """`rate_hz` is of the pairs that reach the service."""
     if errors is None:
         return KeyForecast(0.0, block_pairs, 0.5, None, None, None)
+    if block_pairs == AUTO:
+        block_pairs = smallest_block(errors, epsilon, FIRST_KEY_BITS) or MAX_BLOCK_PAIRS
     bits, bias = forecast(block_pairs, errors, epsilon)
     block_s = block_pairs / rate_hz
     return KeyForecast(bits / block_s, block_pairs, bias, block_s if bits else None, *errors)

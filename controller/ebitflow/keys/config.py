@@ -21,6 +21,7 @@ class Settings:
     """What both ends must agree on."""
 
     block_pairs: int = USUAL_BLOCK_PAIRS
+    """Or AUTO, for blocks that start small and grow."""
     epsilon: float = USUAL_EPSILON
     max_keys: int = 10_000
 
@@ -39,7 +40,8 @@ class Settings:
     @property
     def options(self) -> list[str]:
         """As the command takes them."""
-        return [f"--{name.replace('_', '-')}={value}" for name, value in asdict(self).items()]
+        values = asdict(self) | {"block_pairs": self.block_pairs or "auto"}
+        return [f"--{name.replace('_', '-')}={value}" for name, value in values.items()]
 
 
 @dataclass(frozen=True)

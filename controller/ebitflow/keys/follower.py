@@ -62,8 +62,10 @@ class Follower(KeyLink):
             case m.Collect() if self._block and self._block.name == question.block:
                 pass  # A repeat, and the pairs cannot be read again.
             case m.Collect():
+                if not (count := self._config.settings.block_pairs or question.pairs):
+                    raise InputError("with --block-pairs auto, a block must state its size")
                 self._forget_block()
-                reading = tasks.spawn(self._read(question.request, question.bias))
+                reading = tasks.spawn(self._read(question.request, count, question.bias))
                 self._block = _Block(question.block, reading)
             case m.Check():
                 reading_now = self._current(question.block).reading
@@ -112,8 +114,8 @@ class Follower(KeyLink):
                 self._fill(sync.order)
         return synced
 
-    async def _read(self, request: str, bias: float | None) -> Measured | str:
-        node, count = self._config.node, self._config.settings.block_pairs
+    async def _read(self, request: str, count: int, bias: float | None) -> Measured | str:
+        node = self._config.node
         try:
             status = await self._client.get_request(request)
             if (status.source, status.destination) != (self.peer_node, node):

@@ -7,14 +7,16 @@ import time
 from contextlib import suppress
 
 from ebitflow import AsyncClient, InputError, KeyForecast, ServiceError
-from ebitflow.keyrate.forecast import ErrorRates
+from ebitflow.keyrate.blocks import AUTO
 from ebitflow.keys import messages as m
 from ebitflow.keys.config import Config
 from ebitflow.keys.distillation import Distillation, Measured
+from ebitflow.keys.growth import next_block_pairs
 from ebitflow.keys.link import KeyLink
 from ebitflow.keys.network import Offer, Requests, offer_of
 from ebitflow.keys.reading import BlockReader, BlockTerms
 from ebitflow.keys.store import HeldKeys
+from ebitflow.tables import figure
 from ebitflow_api.service.tasks import running, wait
 
 PERIOD_S = 1.0
@@ -85,9 +87,12 @@ class Leader(KeyLink):
             synced = await self._peer.ask(sync, m.Synced)
         except ServiceError as error:
             if error.code == "UNAVAILABLE" or not order:
-                if self.is_up or self._silence != str(error):
-                    self._log.warning("no peer", reason=str(error))
-                self._heard_s, self._silence = -math.inf, str(error)
+                reason = str(error)
+                if f"--block-pairs={AUTO} " in reason:
+                    reason = f"the key service of {self.peer_node} is too old for auto; upgrade it"
+                if self.is_up or self._silence != reason:
+                    self._log.warning("no peer", reason=reason)
+                self._heard_s, self._silence = -math.inf, reason
             raise
         self._heard_s, self._peer_revision = time.monotonic(), synced.revision
         self._note_warnings(synced.warning)
@@ -125,7 +130,7 @@ class Leader(KeyLink):
         return self._offer
 
     async def _make_block(self, offer: Offer) -> None:
-        expected = self._requests.expect(offer)
+        expected, served_bits = self._requests.expect(offer), self.totals["served_bits"]
         block, started_s = secrets.token_hex(16), time.monotonic()
         distillation = Distillation(block, self._peer, self._config.settings.epsilon)
         key = b""
@@ -145,9 +150,10 @@ class Leader(KeyLink):
             self._record(report)
             with suppress(ServiceError):
                 await self._sync()
-        if (in_x := report.x_error_rate) is not None:
-            in_z = in_x if report.z_error_rate is None else report.z_error_rate
-            self._requests.learn(self._offer or offer, ErrorRates(in_x, in_z))
+        if measured_errors := report.error_rates:
+            self._requests.learn(self._offer or offer, measured_errors)
+        if self._config.settings.block_pairs == AUTO:
+            self._resize(report, self.totals["served_bits"] - served_bits)
         if report.discarded:
             raise ServiceError("ABORTED", report.discarded)
 
@@ -155,21 +161,41 @@ class Leader(KeyLink):
         self, block: str, request_id: str, offer: Offer, expected: KeyForecast
     ) -> Measured:
         count, bias = expected.block_pairs, expected.bias
-        self._show_progress(0, offer.rate_hz)
-        await self._peer.ask(m.Collect(block=block, request=request_id, bias=bias), m.Done)
+        self._show_progress(0, expected)
+        await self._peer.ask(
+            m.Collect(block=block, request=request_id, bias=bias, pairs=count), m.Done
+        )
         terms = BlockTerms(request_id, self.peer_node, count, bias)
         try:
-            async with running(self._watch(block, request_id, offer)):
+            async with running(self._watch(block, request_id, offer, expected)):
                 return await self._reader.read(terms)
         except ExceptionGroup as errors:
             # Both noticed one fault at the same moment.
             raise errors.exceptions[0] from None
 
-    def _show_progress(self, pairs: int, rate_hz: float) -> None:
-        count = self._config.settings.block_pairs
-        self._activity = f"collecting pairs: {pairs:,} of {count:,}, at {rate_hz:,.0f} a second"
+    def _resize(self, last: m.BlockReport, served_bits: int) -> None:
+        pairs = next_block_pairs(
+            last, 8 * self.stock.size_bytes, served_bits, self._config.settings
+        )
+        if pairs is not None:
+            self._requests.block_pairs, self._offer = pairs, None
 
-    async def _watch(self, block: str, request_id: str, offer: Offer) -> None:
+    def _show_progress(self, pairs: int, expected: KeyForecast) -> None:
+        count = expected.block_pairs
+        self._activity = f"collecting pairs: {pairs:,} of {count:,}"
+        if self._offer is None or not expected.first_key_s:
+            self._activity += ", on a plan that gives no key"
+            return
+        rate_hz = self._offer.rate_hz
+        bps = expected.bps * expected.first_key_s * rate_hz / count
+        self._activity += (
+            f", at {figure(rate_hz)} a second; expecting {figure(bps)} key bit/s, "
+            f"and the next key in {max(0, count - pairs) / rate_hz:,.0f} s"
+        )
+
+    async def _watch(
+        self, block: str, request_id: str, offer: Offer, expected: KeyForecast
+    ) -> None:
         """Raise once the block is not worth waiting for. A silent peer or controller may return."""
         fed_s = time.monotonic()
         while True:
@@ -183,8 +209,8 @@ class Leader(KeyLink):
                 continue
             if status.state not in ("active", "blocked"):
                 continue
-            self._show_progress(status.delivered_pairs, status.planned_rate_hz)
             self._offer = offer_of(status)
+            self._show_progress(status.delivered_pairs, expected)
             if status.planned_rate_hz > offer.rate_hz / 4:
                 fed_s = time.monotonic()
             elif time.monotonic() - fed_s > _STARVED_S:

@@ -3,10 +3,11 @@
 Of the raw key they carry only parities, each of which is counted as disclosed.
 """
 
-from typing import Protocol, TypeVar
+from typing import Annotated, Protocol, TypeVar
 
-from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
+from ebitflow.keyrate.forecast import MAX_BLOCK_PAIRS, ErrorRates
 from ebitflow.keys.config import Settings
 
 REVISION = 2
@@ -33,6 +34,8 @@ class Collect(Message):
     request: str
     bias: float | None = None
     """The chance of Z at both ends. A leader of the second release does not say."""
+    pairs: Annotated[int, Field(gt=0, le=MAX_BLOCK_PAIRS)] | None = None
+    """The block's size. It counts only if the settings name none."""
 
 
 class Check(Message):
@@ -92,6 +95,13 @@ class BlockReport(Message):
     key_bits: int = 0
     discarded: str = ""
     """Why, if it gave no key."""
+
+    @property
+    def error_rates(self) -> ErrorRates | None:
+        """Those in X stand in for Z, if reconciliation was given up."""
+        if (in_x := self.x_error_rate) is None:
+            return None
+        return ErrorRates(in_x, in_x if self.z_error_rate is None else self.z_error_rate)
 
 
 class Order(Message):

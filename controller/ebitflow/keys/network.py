@@ -39,6 +39,8 @@ class Requests:
 
     def __init__(self, client: AsyncClient, ends: tuple[str, str], settings: Settings) -> None:
         self._client, self._ends, self._settings = client, ends, settings
+        self.block_pairs = settings.block_pairs
+        """What plans are asked for. If the settings say AUTO, it grows."""
         self._extra_errors = NO_ERRORS
         """What the last block had beyond its plan."""
 
@@ -51,12 +53,11 @@ class Requests:
 
         If the last block's errors would leave no key, this hopes that they have passed.
         """
-        pairs, epsilon = self._settings.block_pairs, self._settings.epsilon
+        epsilon = self._settings.epsilon
         worse = ErrorRates(*map(sum, zip(offer.errors, self._extra_errors, strict=True)))
-        expected = key_forecast(offer.rate_hz, worse, pairs, epsilon)
-        return (
-            expected if expected.bps else key_forecast(offer.rate_hz, offer.errors, pairs, epsilon)
-        )
+        planned = key_forecast(offer.rate_hz, offer.errors, self.block_pairs, epsilon)
+        expected = key_forecast(offer.rate_hz, worse, planned.block_pairs, epsilon)
+        return expected if expected.bps else planned
 
     async def ask(self) -> Offer:
         """Wait for a plan. A request's bias cannot change, so a block's must be known before."""
@@ -72,6 +73,7 @@ class Requests:
                             if not status.improving:
                                 break
         if (offer := offer_of(latest)) is None:
+            self.block_pairs = self._settings.block_pairs
             cause = latest.reason or f"its request is {latest.state}"
             raise ServiceError("ABORTED", f"the network offers none: {cause}")
         return offer
@@ -81,7 +83,7 @@ class Requests:
         request = await self._client.open_request(
             *self._ends,
             unit="key",
-            block_pairs=self._settings.block_pairs,
+            block_pairs=self.block_pairs,
             epsilon=self._settings.epsilon,
             target=pairs,
             bias=bias,

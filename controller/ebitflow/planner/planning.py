@@ -49,7 +49,7 @@ def plan(
     unit: str = "bits",
     min_fidelity: float = 0.0,
     measure: str | None = None,
-    block_pairs: int | None = None,
+    block_pairs: int | str | None = None,
 ) -> Plan:
     """Find the mix of protocols that yields the most private bits per second.
 
@@ -60,7 +60,8 @@ def plan(
     `bound` asks for a proven upper bound, which only Werner plans have.
     `unit` and `min_fidelity` are a request's: "pairs" asks for the most pairs at that fidelity.
     So is `measure`: "X", "Y", "Z" or "random" plans for ends that measure their qubits at once.
-    The unit "key" asks for the most key from blocks of `block_pairs`, by default 100,000.
+    The unit "key" asks for the most key from blocks of `block_pairs`, by default 100,000. With
+    "auto" it asks for the soonest key, from the smallest block that gives one.
     """
     search = make_search(
         strategy,
@@ -98,7 +99,7 @@ def make_goal(
     unit: str,
     min_fidelity: float,
     measure: str | None = None,
-    block_pairs: int | None = None,
+    block_pairs: int | str | None = None,
 ) -> Goal:
     chosen = fields.choice(unit, "unit", UNITS)
     key = read_key_goal(chosen, measure, block_pairs)

@@ -1,5 +1,6 @@
 """Says why a goal gets nothing."""
 
+from ebitflow.keyrate.blocks import AUTO
 from ebitflow.planner.model.evaluate import Evaluator
 from ebitflow.planner.model.goal import MAX_SIZED_LINKS, Goal
 from ebitflow.planner.model.pool import Pool
@@ -50,7 +51,8 @@ def why_nothing(evaluator: Evaluator, goal: Goal, pool: Pool, *, is_windowed: bo
     if len(path.links) > 1 and (within := slowest.rate_hz * plain.t_cut_s) < _HOPELESS_PAIRS:
         return f"pairs {between} expire before they meet: {slowest.id} makes {within:.2g} in t_cut"
     if goal.key:
-        fidelity, blocks = goal.key.needed_fidelity(), f"blocks of {goal.key.block_pairs:,} pairs"
+        fidelity, size = goal.key.needed_fidelity(), goal.key.block_pairs
+        blocks = "the largest blocks" if size == AUTO else f"blocks of {size:,} pairs"
         if fidelity is None:
             return f"the readout errors {between} leave no key in {blocks}, at any fidelity"
         if fidelity > goal.min_fidelity:

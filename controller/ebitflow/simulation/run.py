@@ -175,7 +175,7 @@ def simulate(
     unit: str = "bits",
     min_fidelity: float = 0.0,
     measure: str | None = None,
-    block_pairs: int | None = None,
+    block_pairs: int | str | None = None,
     stop: threading.Event | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:

@@ -1,13 +1,20 @@
 """What pairs are worth to a key service, which pools them into blocks."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ebitflow.keyrate.blocks import USUAL_BLOCK_PAIRS, USUAL_EPSILON, read_block_pairs, read_epsilon
+from ebitflow.keyrate.blocks import (
+    AUTO,
+    USUAL_BLOCK_PAIRS,
+    USUAL_EPSILON,
+    read_block_pairs,
+    read_epsilon,
+)
 from ebitflow.keyrate.bound import entropy
-from ebitflow.keyrate.forecast import ErrorRates, forecast
-from ebitflow.keyrate.outlook import KeyForecast, key_forecast
+from ebitflow.keyrate.forecast import ErrorRates, forecast, smallest_block
+from ebitflow.keyrate.outlook import FIRST_KEY_BITS, KeyForecast, key_forecast
 from ebitflow.physics.states import State, werner
 from ebitflow_api.errors import InputError
 
@@ -25,6 +32,9 @@ class _Tangent(NamedTuple):
 def _bits_per_pair(block_pairs: int, epsilon: float, errors: ErrorRates) -> float:
     if entropy(errors.x) + entropy(errors.z) >= 1:
         return 0.0
+    if block_pairs == AUTO:
+        # The most of this a second is the soonest first key.
+        return FIRST_KEY_BITS / (smallest_block(errors, epsilon, FIRST_KEY_BITS) or math.inf)
     return forecast(block_pairs, errors, epsilon).bits / block_pairs
 
 
@@ -91,7 +101,7 @@ class KeyGoal:
 
 
 def read_key_goal(
-    unit: str, measure: str | None, block_pairs: int | None, epsilon: float | None = None
+    unit: str, measure: str | None, block_pairs: int | str | None, epsilon: float | None = None
 ) -> KeyGoal | None:
     """None for the other units, which take none of its figures."""
     if unit != "key":

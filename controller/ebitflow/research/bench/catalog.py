@@ -36,6 +36,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "reconciliation": keys.reconciliation,
     "keys": keys.small_blocks,
     "keys-large": keys.large_blocks,
+    "first-key": keys.first_key,
     "key-plans": key_plans.against_floors,
     "key-forecast": key_plans.against_distillation,
     "sequence": sequence.against_manager,

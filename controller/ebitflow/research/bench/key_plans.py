@@ -29,6 +29,14 @@ from ebitflow_api.errors import ServiceError
 _FLOOR_STEP = 0.01
 _DISTILLED_CHAINS = ("multiplexed-3", "dephasing-3", "short-lived-4")
 _BLOCKS = 3
+LAB = {
+    "hardware": {"memory_qubits": 4, "t2_s": 1, "gate_s": 0.0001, "p2": 0.99},
+    "links": [
+        {"a": "Alice", "b": "Repeater", "length_km": 10, "rate_hz": 100, "fidelity": 0.97},
+        {"a": "Repeater", "b": "Bob", "length_km": 15, "rate_hz": 80, "fidelity": 0.97},
+    ],
+}
+"""The walk-through's."""
 
 
 class OtherEnd:

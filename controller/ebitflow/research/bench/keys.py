@@ -1,5 +1,6 @@
 """The key service's benchmarks. All but reconciliation use pairs that real agents delivered."""
 
+import asyncio
 import re
 import statistics
 import tempfile
@@ -13,12 +14,15 @@ import numpy as np
 from ebitflow.demo.cluster import Cluster
 from ebitflow.demo.keys import KeyOptions, KeyServices
 from ebitflow.demo.processes import Child
+from ebitflow.keyrate.blocks import AUTO
 from ebitflow.keyrate.bound import entropy
 from ebitflow.keys import cascade
-from ebitflow.keys.config import Settings
+from ebitflow.keys.config import KEY_BITS, Settings
 from ebitflow.keys.messages import BlockReport
 from ebitflow.research.bench.figure import Figure
+from ebitflow.research.bench.key_plans import LAB
 from ebitflow.topology.load import load_topology
+from ebitflow_agent.testbed.remote import RemoteTestbed
 from ebitflow_api.errors import ServiceError
 
 _CHAIN = {"links": [{"a": a, "b": b, "rate_hz": 4000} for a, b in ("AB", "BC")]}
@@ -93,6 +97,24 @@ def _key_yield(block_pairs: int, count: int, at_least: float) -> Iterator[Figure
     times_s = [block.processing_s for block in blocks if block.processing_s]
     yield Figure("  from the last pair to the key, worst", max(times_s, default=None), "s", 20)
     yield Figure("  larger key service, peak memory", max(peaks_mb, default=None), "MB", 500)
+
+
+async def _device_time_s(cluster: Cluster) -> float:
+    async with RemoteTestbed(cluster.address("testbed")) as testbed:
+        return (await testbed.read()).time_s
+
+
+def first_key() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder, Cluster(load_topology(LAB)) as cluster:
+        keys = KeyServices(cluster, [("Alice", "Bob")], KeyOptions(Path(folder), Settings(AUTO)))
+        started_s = asyncio.run(_device_time_s(cluster))
+        keys.start()
+        blocks = (status.last_block for status in keys.watch("Alice", "Bob"))
+        block = next(block for block in blocks if block and block.key_bits >= KEY_BITS)
+        seconds = asyncio.run(_device_time_s(cluster)) - started_s
+    yield Figure("the walk-through's lab, auto: device time until the first key", seconds, "s", 600)
+    yield Figure("  its block", block.pairs, "pairs")
+    yield Figure("  its key", block.key_bits, "bits")
 
 
 def small_blocks() -> Iterator[Figure]:
