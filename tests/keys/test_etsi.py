@@ -7,6 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ebitflow.deployment.certificates import issue
+from ebitflow.keys.store import HeldKeys
 from ebitflow_api.service.identity import Identity
 from key_services import key_services
 
@@ -36,6 +37,47 @@ async def test_either_end_may_be_master_by_get_or_post_and_each_key_comes_once(s
         _, body = await services.call(master, f"sae.{slave}/enc_keys", "POST", json=asked)
         assert [len(base64.b64decode(key["key"])) for key in body["keys"]] == [9, 9, 9]
         assert await services.dec(slave, f"sae.{master}", body["keys"]) == (200, body)
+
+
+async def test_fields_that_clients_add_are_ignored(services):
+    keys = await services.enc("A", "sae.C", number=2, vendor="x")
+    # As qkd-etsi-api-c-wrapper asks when it is built for QuKayDee.
+    asked = {"key_IDs": [{"key_ID": keys[0]["key_ID"], "master_SAE_ID": "sae.A"}]}
+    answer = await services.call("C", "sae.A/dec_keys", "POST", json=asked)
+    assert answer == (200, {"keys": keys[:1]})
+    path = f"sae.A/dec_keys?key_ID={keys[1]['key_ID']}&tag=1&tag=2"
+    assert await services.call("C", path) == (200, {"keys": keys[1:]})
+    asked = {"number": 2, "vendor": {"a": 1}, "extension_mandatory": []}
+    status, body = await services.call("A", "sae.C/enc_keys?tag=1", "POST", json=asked)
+    assert (status, len(body["keys"])) == (200, 2)
+
+
+async def test_a_missing_key_has_the_standards_message_and_ours_in_details(services):
+    cause = f"no key {UNKNOWN} from sae.A is here: it is unknown, used or expired"
+    assert await services.dec("C", "sae.A", [{"key_ID": UNKNOWN}]) == (
+        400,
+        {
+            "message": "one or more keys specified are not found on KME",
+            "details": [{"cause": cause}],
+        },
+    )
+
+
+async def test_what_http_cannot_parse_gets_json_and_no_traceback(services, caplog):
+    too_long = {"message": "the URL or a header is over the limit of 8,190 bytes"}
+    for length in (9000, 100_000):
+        assert await services.call("A", "sae.C/dec_keys?key_ID=" + "a" * length) == (400, too_long)
+    assert await services.call("A", "sae.C/status", headers={"X": "a" * 9000}) == (400, too_long)
+    status, answer = await services.call("A", "sae.C/status", headers={"Content-Length": "x"})
+    assert status == 400 and "not valid HTTP" in answer["message"]
+    assert not [record for record in caplog.records if record.exc_info]
+    assert (await services.call("A", "sae.C/status"))[0] == 200
+
+
+async def test_a_fault_of_the_service_itself_is_still_logged(services, caplog, monkeypatch):
+    monkeypatch.setattr(HeldKeys, "collect", lambda *arguments: 1 / 0)
+    assert (await services.dec("C", "sae.A", [{"key_ID": UNKNOWN}]))[0] == 500
+    assert "ZeroDivisionError" in caplog.text
 
 
 async def test_status_has_the_standards_fields(services):
@@ -103,7 +145,6 @@ async def test_bad_requests_say_why_and_consume_nothing(services):
         ("enc_keys?number=1&number=2", b"", "once"),
         ("enc_keys?size=257", b"", "multiple of 8"),
         ("enc_keys?size=8200", b"", "from 64 to 8192"),
-        ("enc_keys?numbr=2", b"", "did you mean 'number'"),
         ("enc_keys?size=64", b"{}", "all in the body"),
         ("enc_keys", b'{"number": true}', "number is"),
         ("enc_keys", b'{"number": 1.5}', "whole"),
@@ -119,7 +160,11 @@ async def test_bad_requests_say_why_and_consume_nothing(services):
         ("status", b"{", "not valid JSON"),
         ("dec_keys", b"", "key_IDs is missing"),
         ("dec_keys?key_ID=7", b"", "write a UUID"),
-        (f"dec_keys?key_ID={UNKNOWN}", b"", "unknown, used or expired"),
+        ("dec_keys", f'{{"key_ID": "{UNKNOWN}", "key_IDs": [{entry}]}}', "not both"),
+        ("dec_keys", f'{{"key_IDs": [{entry}], "extension_mandatory": [1]}}', "mandatory"),
+        ("enc_keys?extension_mandatory=a", b"", "extension_mandatory"),
+        ("enc_keys?extension_mandatory=a", b"{}", "all in the body"),
+        ("dec_keys", b'{"key_IDs": [{"keyID": 1}]}', "key_ID is missing"),
         ("dec_keys", b'{"key_IDs": []}', "give 1 to 128"),
         ("dec_keys", f'{{"key_IDs": [{entry}, {entry}]}}', "twice"),
         ("dec_keys", f'{{"key_IDs": [{entry}, 5]}}', "entry 2"),

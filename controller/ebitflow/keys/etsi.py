@@ -6,11 +6,11 @@ slave their ids, and the slave gets the same keys from `dec_keys` at its own nod
 
 import base64
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from aiohttp import web
 
-from ebitflow import InputError
+from ebitflow import InputError, NotFoundError
 from ebitflow.keys.config import KEY_BITS, Config
 from ebitflow.keys.https import caller, read_body, unauthorized
 from ebitflow.keys.link import KeyLink
@@ -30,7 +30,9 @@ _KEY_REQUEST = {
     "number": Range(1, MAX_KEYS_PER_REQUEST, whole=True),
     "size": Range(MIN_KEY_BITS, MAX_KEY_BITS, whole=True),
 }
-_KEY_REQUEST_LISTS = ("additional_slave_SAE_IDs", "extension_mandatory", "extension_optional")
+_MANDATORY, _MORE_SLAVES = "extension_mandatory", "additional_slave_SAE_IDs"
+_KEYS_NOT_FOUND = "one or more keys specified are not found on KME"
+"""The standard's words, which clients compare."""
 
 
 class KeyDelivery:
@@ -66,7 +68,7 @@ class KeyDelivery:
 
     async def _status(self, request: web.Request) -> web.Response:
         master, slave = self._saes(request)
-        await _arguments(request)
+        await _arguments(request, ())
         link = self._link(slave)
         last_block = link.last_block and link.last_block.model_dump()
         return web.json_response(
@@ -92,16 +94,12 @@ class KeyDelivery:
 
     async def _enc_keys(self, request: web.Request) -> web.Response:
         master, slave = self._saes(request)
-        asked = fields.mapping(
-            await _arguments(request), _PLACE, [*_KEY_REQUEST, *_KEY_REQUEST_LISTS]
-        )
+        asked = await _arguments(request, [*_KEY_REQUEST, _MORE_SLAVES])
         figures = {"number": 1, "size": KEY_BITS} | fields.numbers(asked, _KEY_REQUEST, _PLACE)
         if figures["size"] % 8:
             raise InputError("size shall be a multiple of 8")
-        if asked.get("extension_mandatory"):
-            raise InputError("not all extension_mandatory parameters are supported")
-        if asked.get("additional_slave_SAE_IDs"):
-            raise InputError("a key has one slave only; leave out additional_slave_SAE_IDs")
+        if asked.get(_MORE_SLAVES):
+            raise InputError(f"a key has one slave only; leave out {_MORE_SLAVES}")
         order = Order(
             master=master,
             master_node=self._config.node,
@@ -114,17 +112,28 @@ class KeyDelivery:
 
     async def _dec_keys(self, request: web.Request) -> web.Response:
         slave, master = self._saes(request)
-        ids = _key_ids(await _arguments(request))
-        return _container(self._held.collect(ids, "slave", slave, master))
+        ids = _key_ids(await _arguments(request, ("key_ID", "key_IDs")))
+        try:
+            return _container(self._held.collect(ids, "slave", slave, master))
+        except NotFoundError as error:
+            answer = {"message": _KEYS_NOT_FOUND, "details": [{"cause": str(error)}]}
+            return web.json_response(answer, status=400)
 
 
-async def _arguments(request: web.Request) -> Mapping[str, object]:
-    """From the JSON body, or else from the query."""
+async def _arguments(request: web.Request, known: Collection[str]) -> Mapping[str, object]:
+    """From the JSON body, or else from the query. Clients add fields, so others are ignored."""
     body = await read_body(request, MAX_BODY_BYTES)
-    if len(set(request.query)) < len(request.query) or (body and request.query):
+    heeded = {*known, _MANDATORY}
+    query = [(name, value) for name, value in request.query.items() if name in heeded]
+    if len(dict(query)) < len(query) or (body and query):
         raise InputError("give each argument once, and all in the query or all in the body")
-    if not body:
-        return request.query
+    given = _json_fields(body) if body else dict(query)
+    if given.get(_MANDATORY):
+        raise InputError("not all extension_mandatory parameters are supported")
+    return {name: value for name, value in given.items() if name in known}
+
+
+def _json_fields(body: bytes) -> Mapping[str, object]:
     try:
         text = body.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -133,17 +142,18 @@ async def _arguments(request: web.Request) -> Mapping[str, object]:
 
 
 def _key_ids(asked: Mapping[str, object]) -> list[str]:
-    if set(asked) == {"key_ID"}:
+    if "key_ID" in asked:
+        if "key_IDs" in asked:
+            raise InputError("give key_ID or key_IDs, and not both")
         asked = {"key_IDs": [asked]}
-    fields.mapping(asked, _PLACE, ("key_IDs", "key_IDs_extension"))
     entries = fields.sequence(fields.required(asked, "key_IDs", _PLACE), "key_IDs", _PLACE)
     if not 1 <= len(entries) <= MAX_KEYS_PER_REQUEST:
         raise InputError(f"key_IDs has {len(entries)} entries; give 1 to {MAX_KEYS_PER_REQUEST}")
     ids = []
     for number, entry in enumerate(entries, 1):
         place = f"key_IDs, entry {number}"
-        known = fields.mapping(entry, place, ("key_ID", "key_ID_extension"))
-        text = fields.name(fields.required(known, "key_ID", place), "key_ID", place)
+        given = fields.required(fields.mapping(entry, place), "key_ID", place)
+        text = fields.name(given, "key_ID", place)
         try:
             ids.append(str(uuid.UUID(text)))
         except ValueError:
