@@ -19,6 +19,9 @@ KeyNodes = Annotated[
     list[str] | None,
     Option("--keys", metavar="NODE", help="A node with a key service. May be repeated."),
 ]
+Rsa = Annotated[
+    bool, Option("--rsa", help="Make a new CA, key services and SAEs RSA, for older devices.")
+]
 
 
 @app.command()
@@ -31,6 +34,11 @@ def certs(
     sae: Annotated[
         list[str] | None, Option(help="A further application that fetches keys.")
     ] = None,
+    csr: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="Sign a device's own request as sae.NAME. Repeatable."),
+    ] = None,
+    rsa: Rsa = False,
     host: Hosts = None,
     renew: Annotated[
         bool, Option("--renew", help="Give all certificates a new term, with the same keys.")
@@ -39,6 +47,7 @@ def certs(
 ) -> None:
     """Create the CA and all certificates. Run it again to add nodes or users."""
     from ebitflow.deployment import certificates
+    from ebitflow.deployment.signing_requests import read_requests
     from ebitflow.reading.fields import name
     from ebitflow_api.service.identity import Identity
 
@@ -47,10 +56,13 @@ def certs(
     users += [Identity.of("operator", name(user, "--operator")) for user in operator or ()]
     users += [Identity.of("sae", name(user, "--sae")) for user in sae or ()]
     users += certificates.key_identities(keys or (), nodes)
+    own_keys = read_requests(csr or ())
     if renew:
         count = len(certificates.renew(folder))
         print(f"Renewed {count} certificates. Services use them after a restart.")
-    issued = certificates.secure_network(folder, nodes, users, host or ())
+    issued = certificates.secure_network(
+        folder, nodes, users, host or (), own_keys=own_keys, is_rsa=rsa
+    )
     for identity in issued:
         print(folder / identity.common_name)
     print(f"Issued {len(issued)} certificates. Keep {folder / 'ca-key.pem'} off the network.")
@@ -66,6 +78,7 @@ def deploy(
     default_length_km: options.DefaultLength = None,
     columns: options.Columns = None,
     keys: KeyNodes = None,
+    rsa: Rsa = False,
     host: Hosts = None,
     publish: Annotated[
         str | None,
@@ -76,6 +89,7 @@ def deploy(
     from ebitflow.deployment.bundle import write_bundle
 
     network = options.load(topology, profile, default_length_km, columns)
-    for node, address in write_bundle(network, folder, host or [], keys or [], publish).items():
+    services = write_bundle(network, folder, host or [], keys or [], publish, is_rsa=rsa)
+    for node, address in services.items():
         print(f"The key service of {node} will be at https://{address}")
     print(f"Wrote {folder}. See docs/deployment.md for how to start it.")

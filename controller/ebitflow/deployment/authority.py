@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import NameOID
 
@@ -18,11 +18,15 @@ from ebitflow_api.service.gate import read_lists
 AUTHORITY_DAYS, CERTIFICATE_DAYS = 3650, 730
 PEM = serialization.Encoding.PEM
 
-_Key = ec.EllipticCurvePrivateKey
+PublicKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey
+_Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
+_RSA_BITS = 3072
 _CLOCK_GRACE = datetime.timedelta(days=1)
 
 
-def new_key() -> _Key:
+def new_key(*, is_rsa: bool) -> _Key:
+    if is_rsa:
+        return rsa.generate_private_key(65537, _RSA_BITS)
     return ec.generate_private_key(ec.SECP256R1())
 
 
@@ -36,6 +40,11 @@ def read_certificate(path: Path) -> x509.Certificate:
         return x509.load_pem_x509_certificate(path.read_bytes())
     except ValueError:
         raise InputError(f"{path}: not a certificate in PEM form") from None
+
+
+def holder(certificate: x509.Certificate) -> str:
+    names = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
+    return str(names[0].value) if names else ""
 
 
 def _now() -> datetime.datetime:
@@ -54,7 +63,7 @@ def _term(
 
 
 def _with_usage(
-    builder: x509.CertificateBuilder, key: _Key, *, is_authority: bool
+    builder: x509.CertificateBuilder, key: PublicKey, *, is_authority: bool
 ) -> x509.CertificateBuilder:
     usage = x509.KeyUsage(
         True, False, False, False, False, is_authority, is_authority, False, False
@@ -64,21 +73,22 @@ def _with_usage(
             x509.BasicConstraints(is_authority, 0 if is_authority else None), True
         )
         .add_extension(usage, True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), False)
     )
 
 
 class Authority:
     """Lives in the folder of `ebitflow certs`, beside the identities' folders."""
 
-    def __init__(self, folder: Path, *, create: bool = False) -> None:
+    def __init__(self, folder: Path, *, create: bool = False, is_rsa: bool = False) -> None:
         self.folder = folder
         self._record, self._list = folder / "issued.pem", folder / "crl.pem"
         certificate_file, key_file = folder / "ca.pem", folder / "ca-key.pem"
         if create and not certificate_file.exists() and not key_file.exists():
-            new, name = new_key(), _name(f"ebitflow authority {os.urandom(4).hex()}")
+            new, name = new_key(is_rsa=is_rsa), _name(f"ebitflow authority {os.urandom(4).hex()}")
             term = _term(name, name, new.public_key(), AUTHORITY_DAYS)
-            own = _with_usage(term, new, is_authority=True).sign(new, hashes.SHA256())
+            term = _with_usage(term, new.public_key(), is_authority=True)
+            own = term.sign(new, hashes.SHA256())
             write_key(key_file, new)
             replace_file(certificate_file, own.public_bytes(PEM))
         self.certificate = read_certificate(certificate_file)
@@ -88,7 +98,12 @@ class Authority:
             raise InputError(f"{key_file}: not a key in PEM form") from None
         if not isinstance(key, _Key) or key.public_key() != self.certificate.public_key():
             raise InputError(f"{key_file}: this is not the key of ca.pem")
-        self._key = key
+        self._key, self.is_rsa = key, isinstance(key, rsa.RSAPrivateKey)
+        if is_rsa and not self.is_rsa:
+            raise InputError(
+                f"{certificate_file}: this CA signs with ECDSA, which a device that knows only RSA "
+                "cannot check; give --rsa a new folder"
+            )
         self._key_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key())
         self._revoked = self._read_revoked()
         self._issued = self._read_record()
@@ -131,12 +146,12 @@ class Authority:
     def sign(
         self,
         common_name: str,
-        key: _Key,
+        key: PublicKey,
         uses: Sequence[x509.ObjectIdentifier],
         names: Sequence[x509.GeneralName],
     ) -> x509.Certificate:
         issuer = self.certificate.subject
-        term = _term(_name(common_name), issuer, key.public_key(), CERTIFICATE_DAYS)
+        term = _term(_name(common_name), issuer, key, CERTIFICATE_DAYS)
         return self._keep(
             _with_usage(term, key, is_authority=False)
             .add_extension(x509.ExtendedKeyUsage(uses), False)
@@ -158,11 +173,13 @@ class Authority:
     def in_force(self, certificate: x509.Certificate) -> bool:
         return not self.is_revoked(certificate) and certificate.not_valid_after_utc > _now()
 
+    def issued_for(self, key: PublicKey) -> list[x509.Certificate]:
+        return [issued for issued in self._issued.values() if issued.public_key() == key]
+
     def serials_by_name(self) -> dict[str, list[int]]:
         serials: dict[str, list[int]] = {}
         for serial, certificate in self._issued.items():
-            for name in certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME):
-                serials.setdefault(str(name.value), []).append(serial)
+            serials.setdefault(holder(certificate), []).append(serial)
         return serials
 
     def revoke(self, serials: Iterable[int]) -> None:

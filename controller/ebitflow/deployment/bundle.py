@@ -80,6 +80,8 @@ def write_bundle(
     hosts: Sequence[str],
     key_nodes: Sequence[str] = (),
     publish: str | None = None,
+    *,
+    is_rsa: bool = False,
 ) -> dict[str, str]:
     """Return the key services' addresses. `publish` is this machine as other machines know it."""
     if folder.exists() and any(folder.iterdir()):
@@ -89,7 +91,7 @@ def write_bundle(
         raise InputError("--keys: a key has two ends; name at least two nodes")
     host = publish or _LOOPBACK
     names = ["mosquitto", "controller", host, *hosts]
-    secure_network(folder / "certs", list(topology.nodes), users, names)
+    secure_network(folder / "certs", list(topology.nodes), users, names, is_rsa=is_rsa)
     shutil.copytree(_templates(), folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
     (folder / "state/prometheus").mkdir(parents=True)
 
