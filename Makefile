@@ -3,7 +3,7 @@ BIN := .venv/bin
 SEQUENCE_PYTHON ?= python3.12
 PROTO_OUT ?= protos
 
-.PHONY: install demo test test-slow test-sequence lint protos bundle partition soak reference
+.PHONY: install demo test test-slow test-sequence lint protos bundle partition wireguard soak reference
 
 install: .venv/installed
 
@@ -42,6 +42,9 @@ test-sequence: .venv-sequence/installed
 
 partition: install
 	$(BIN)/python scripts/partition.py
+
+wireguard: install
+	$(BIN)/python scripts/wireguard.py
 
 soak: install
 	$(BIN)/python scripts/soak.py

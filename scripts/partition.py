@@ -14,6 +14,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from namespaces import add_namespace, ip
+
 from ebitflow import AsyncClient
 from ebitflow.demo.processes import EBITFLOW, Child, stop
 from ebitflow.deployment.certificates import secure_network
@@ -29,18 +31,13 @@ SILENCE = """table inet partition {
 }"""
 
 
-def ip(words):
-    subprocess.run(["ip", *words.split()], check=True)
-
-
 def inside(host, *command):
     return ["ip", "netns", "exec", f"{os.environ['PARTITION_PREFIX']}-{host}", *map(str, command)]
 
 
 def wire(stack, prefix):
     for host in ("switch", *HOSTS):
-        ip(f"netns add {prefix}-{host}")
-        stack.callback(ip, f"netns delete {prefix}-{host}")
+        add_namespace(stack, f"{prefix}-{host}")
     switch = f"-n {prefix}-switch"
     ip(f"{switch} link add bridge0 type bridge")
     ip(f"{switch} addr add 10.77.0.1/24 dev bridge0")
