@@ -53,8 +53,11 @@ def change_both_ends(options, peer):
         subprocess.run(far_end, check=True, timeout=30)
     except FAULTS as error:
         print(f"{options.interface} keeps its old key: {error}", flush=True)
-    else:
+        return
+    try:
         install(options.interface, peer, key)
+    except FAULTS as error:
+        print(f"the two ends differ until the next change: {error}", flush=True)
 
 
 def main():

@@ -27,6 +27,8 @@ GROWING = Settings(AUTO, max_keys=100)
         ({"key_bits": 600, "pairs": 2_000_000}, 600, 0, None),
         ({"x_error_rate": 0.09}, 0, 0, 20_000),
         ({"x_error_rate": 0.01}, 0, 0, None),
+        ({"x_error_rate": 0.01, "disclosed_bits": 3000}, 0, 0, 20_000),
+        ({"x_error_rate": 0.01, "disclosed_bits": 3000, "pairs": 80_000}, 0, 0, None),
         ({"x_error_rate": 0.25}, 0, 0, AUTO),
         ({}, 0, 0, AUTO),
         ({}, 256, 0, None),

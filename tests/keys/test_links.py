@@ -11,8 +11,10 @@ from structlog.testing import capture_logs
 
 from ebitflow import ServiceError
 from ebitflow.deployment.certificates import revoke
+from ebitflow.keyrate.bound import serfling_length
 from ebitflow.keys import leader, reading
 from ebitflow.keys import messages as m
+from ebitflow.keys.distillation import Responder
 from ebitflow.keys.peer import RemotePeer
 from ebitflow_api.service.identity import Credentials
 from key_services import SMALL, SeededNetwork, eventually, key_services
@@ -153,9 +155,7 @@ async def test_ends_with_different_settings_both_say_so(certificates):
         assert not services.network.requests
 
 
-async def test_a_follower_with_the_older_bound_is_told_to_upgrade_and_costs_no_pairs(
-    certificates, monkeypatch
-):
+async def test_a_follower_with_the_older_bound_gets_keys_that_it_accepts(certificates, monkeypatch):
     deliver = RemotePeer.ask
 
     async def without_revision(peer, question, reply):
@@ -163,11 +163,23 @@ async def test_a_follower_with_the_older_bound_is_told_to_upgrade_and_costs_no_p
         return reply.model_validate(answer.model_dump(exclude={"revision"}))
 
     monkeypatch.setattr(RemotePeer, "ask", without_revision)
+    finish = Responder.finish
+
+    def by_the_older_bound(responder, asked):
+        with monkeypatch.context() as older:
+            older.setattr("ebitflow.keys.distillation.key_length", serfling_length)
+            return finish(responder, asked)
+
+    monkeypatch.setattr(Responder, "finish", by_the_older_bound)
     async with key_services(certificates) as services:
-        for link in (services.links["A"]["C"], services.links["C"]["A"]):
-            await eventually(lambda link=link: "C is too old" in link.state)
-            assert link.state.endswith("upgrade it")
-        assert not services.network.requests
+        await services.filled()
+        await assert_keys_agree(services)
+        assert not services.links["A"]["C"].totals["discarded"]
+
+
+def test_the_older_bound_gives_what_its_release_did():
+    assert serfling_length(64_000, 4_000, 190, 18_400, 1e-10) == 9_965
+    assert serfling_length(0, 0, 0, 0, 1e-10) == 0
 
 
 async def test_an_sae_that_the_ends_place_differently_gets_no_key(certificates):

@@ -77,6 +77,13 @@ async def test_the_near_end_keeps_its_key_if_the_far_end_fails(services, tmp_pat
     assert not list(tmp_path.glob("*.keys"))
 
 
+async def test_the_near_end_goes_on_if_its_own_change_fails(services, tmp_path):
+    (tmp_path / "wg").write_text('#!/bin/sh\n[ "$1" = show ] && echo peer\n')
+    await services.enc("A", "sae.C", number=6)
+    said = await said_until_a_key_is_kept(services, "true")
+    assert said.count("the two ends differ until the next change") == 2
+
+
 @pytest.mark.parametrize(
     ("interface", "cause"), [("C", "not found on KME"), ("crowded", "2 peers")]
 )

@@ -103,7 +103,8 @@ def test_released_ends_serve_and_released_clients_list_a_request_for_key(
     assert settled(client, request).key.bps > 0
     [listed] = old_program.json("request", "list", "--controller", cluster.address("controller"))
     assert (listed["unit"], client.list_requests()[0].unit) == ("pairs", "key")
-    client.close_request(request.id)
+    at = ("--controller", cluster.address("controller"))
+    assert old_program.json("request", "close", request.id, *at)["unit"] == "pairs"
     request = client.open_request(request.source, request.destination, unit="key", target=200)
     assert list(client.watch(request.id))[-1].state == "completed"
     one, other = mixed.read_whole(client, request)

@@ -120,7 +120,7 @@ class AsyncClient:
     async def list_requests(self, *, include_ended: bool = False) -> list[RequestStatus]:
         """Without their protocols, which `get_request` gives."""
         with rpc.plain_errors(self._name):
-            asked = pb.ListRequestsRequest(include_ended=include_ended, knows_unit_key=True)
+            asked = pb.ListRequestsRequest(include_ended=include_ended)
             answer = await self._stub.ListRequests(asked, timeout=self._timeout_s)
         return [request_status(status) for status in answer.requests]
 

@@ -161,11 +161,12 @@ def typed(kind: type[_Typed], *messages: Any, **given: Any) -> _Typed:
 
 
 def request_status(message: pb.RequestStatus) -> RequestStatus:
+    unit = pb.Unit.Name(message.terms.unit).removeprefix("UNIT_").lower()
     return typed(
         RequestStatus,
         message,
         message.terms,
-        unit=pb.Unit.Name(message.terms.unit).removeprefix("UNIT_").lower(),
+        unit="key" if message.HasField("key") else unit,
         state=pb.RequestState.Name(message.state).removeprefix("REQUEST_STATE_").lower(),
         measure=message.terms.measure or None,
         key=typed(KeyForecast, message.key) if message.HasField("key") else None,

@@ -84,3 +84,15 @@ def key_length(
     raw_errors = most_errors(raw_bits, test_bits, test_errors, epsilon) - test_errors
     unknown_bits = raw_bits * (1 - entropy(raw_errors / raw_bits))
     return max(0, math.floor(unknown_bits - disclosed_bits - margin_bits(epsilon) - _ROUNDING))
+
+
+def serfling_length(
+    raw_bits: int, test_bits: int, test_errors: int, disclosed_bits: float, epsilon: float
+) -> int:
+    """The length by the theorem as printed, which is all that a follower of revision 1 accepts."""
+    n, k = raw_bits, test_bits
+    if not n or not k:
+        return 0
+    mu = math.sqrt((n + k) / (n * k) * (k + 1) / k * math.log(4 / (epsilon / 2)))
+    unknown_bits = n * (1 - entropy(test_errors / k + mu))
+    return max(0, math.floor(unknown_bits - disclosed_bits - margin_bits(epsilon) - _ROUNDING))

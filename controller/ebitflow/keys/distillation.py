@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ebitflow import InputError, ServiceError
-from ebitflow.keyrate.bound import check_bits, key_length
+from ebitflow.keyrate.bound import check_bits, key_length, serfling_length
 from ebitflow.keys import cascade
 from ebitflow.keys import messages as m
 from ebitflow.keys.bits import Bits, pack, packed_size, unpack
@@ -41,8 +41,11 @@ def _hash(raw: Bits, seed: bytes, length: int) -> bytes:
 class Distillation:
     """The leader's part, which corrects its bits to the follower's."""
 
-    def __init__(self, block: str, peer: m.Peer, epsilon: float) -> None:
+    def __init__(
+        self, block: str, peer: m.Peer, epsilon: float, peer_revision: int = m.REVISION
+    ) -> None:
         self._block, self._peer, self._epsilon = block, peer, epsilon
+        self._bounds = [key_length, serfling_length] if peer_revision < 2 else [key_length]
         self.report = m.BlockReport(block=block)
         """As far as the block has got."""
 
@@ -69,7 +72,8 @@ class Distillation:
         self.note(x_error_rate=error_rate)
 
         def key_bytes(disclosed_bits: int) -> int:
-            length = key_length(len(raw), len(test), test_errors, disclosed_bits, self._epsilon)
+            figures = (len(raw), len(test), test_errors, disclosed_bits, self._epsilon)
+            length = min(bound(*figures) for bound in self._bounds)
             if length < 8:
                 raise ServiceError(
                     "ABORTED",

@@ -8,6 +8,7 @@ from ebitflow.keys.messages import BlockReport
 
 _LARGEST_PAIRS = 1_000_000
 """Beyond it a block takes much longer for little more key a pair."""
+_UNSEEN_ERRORS_FACTOR = 8
 
 
 def next_block_pairs(
@@ -22,6 +23,9 @@ def next_block_pairs(
         return None
     errors = last.error_rates
     if errors and (needed := smallest_block(errors, settings.epsilon, FIRST_KEY_BITS)):
+        if last.z_error_rate is None and last.disclosed_bits:
+            # Reconciliation was given up, so Z may be far worse than X says.
+            needed *= _UNSEEN_ERRORS_FACTOR
         # One block's errors say little, and must not start a block that takes days.
         return min(2 * last.pairs, needed) if needed > last.pairs else None
     return None if stock_bits >= KEY_BITS else AUTO

@@ -52,7 +52,6 @@ class Leader(KeyLink):
             while True:
                 await self._until_wanted()
                 try:
-                    self._check_peer()
                     await self._make_block(await self._plan())
                     wait_s = PERIOD_S
                 except (ServiceError, InputError) as error:
@@ -88,6 +87,7 @@ class Leader(KeyLink):
         except ServiceError as error:
             if error.code == "UNAVAILABLE" or not order:
                 reason = str(error)
+                # A follower of revision 1 quotes our settings, and has no word for this one.
                 if f"--block-pairs={AUTO} " in reason:
                     reason = f"the key service of {self.peer_node} is too old for auto; upgrade it"
                 if self.is_up or self._silence != reason:
@@ -116,14 +116,6 @@ class Leader(KeyLink):
                 self._activity = "paused: the store is full"
             await wait(self._synced, PERIOD_S)
 
-    def _check_peer(self) -> None:
-        if self._peer_revision < m.REVISION:
-            raise ServiceError(
-                "FAILED_PRECONDITION",
-                f"the key service of {self.peer_node} is too old to accept keys of today's "
-                "length; upgrade it",
-            )
-
     async def _plan(self) -> Offer:
         await self._requests.close_forgotten()
         self._offer = self._offer or await self._requests.ask()
@@ -132,7 +124,9 @@ class Leader(KeyLink):
     async def _make_block(self, offer: Offer) -> None:
         expected, served_bits = self._requests.expect(offer), self.totals["served_bits"]
         block, started_s = secrets.token_hex(16), time.monotonic()
-        distillation = Distillation(block, self._peer, self._config.settings.epsilon)
+        distillation = Distillation(
+            block, self._peer, self._config.settings.epsilon, self._peer_revision
+        )
         key = b""
         # The request stays open to the end, as the follower may be the slower reader.
         async with self._requests.open(expected.block_pairs, expected.bias) as request:

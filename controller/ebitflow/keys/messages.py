@@ -11,7 +11,7 @@ from ebitflow.keyrate.forecast import MAX_BLOCK_PAIRS, ErrorRates
 from ebitflow.keys.config import Settings
 
 REVISION = 2
-"""A follower of revision 1 holds keys to a looser bound, and so refuses today's lengths."""
+"""A follower of revision 1 holds keys to a looser bound, and so gets shorter ones."""
 
 Inventory = dict[str, PositiveInt]
 """By block, oldest first: how many bytes at the end of its key are unused."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import time
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from ebitflow.keys.config import Settings
 _MARK = "key-block-"
 """Starts the idempotency key of our requests, by which we know them after a restart."""
 _PLANNING_S = 30.0
+_UNREAD_S = 300.0
+"""A request that is open only for its plan ends by then. The clocks of hosts may differ."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Requests:
 
     async def ask(self) -> Offer:
         """Wait for a plan. A request's bias cannot change, so a block's must be known before."""
-        async with self.open(MAX_BLOCK_PAIRS, None) as latest:
+        async with self.open(MAX_BLOCK_PAIRS, None, time.time() + _UNREAD_S) as latest:
             with suppress(TimeoutError):
                 async with (
                     asyncio.timeout(_PLANNING_S),
@@ -79,7 +82,9 @@ class Requests:
         return offer
 
     @asynccontextmanager
-    async def open(self, pairs: int, bias: float | None) -> AsyncIterator[RequestStatus]:
+    async def open(
+        self, pairs: int, bias: float | None, end_time_s: float | None = None
+    ) -> AsyncIterator[RequestStatus]:
         request = await self._client.open_request(
             *self._ends,
             unit="key",
@@ -87,6 +92,7 @@ class Requests:
             epsilon=self._settings.epsilon,
             target=pairs,
             bias=bias,
+            end_time_s=end_time_s,
             idempotency_key=_MARK + secrets.token_hex(16),
         )
         try:

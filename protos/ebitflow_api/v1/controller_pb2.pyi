@@ -265,7 +265,7 @@ class RequestStatus(_message.Message):
     def protocols(self) -> _containers.RepeatedCompositeFieldContainer[Global___ProtocolStatus]: ...
     @_builtins.property
     def key(self) -> Global___KeyForecast:
-        """if its unit is key"""
+        """Set for a request for key. Its terms then say UNIT_PAIRS, as older clients know no other."""
 
     def __init__(
         self,
@@ -432,19 +432,15 @@ class ListRequestsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     INCLUDE_ENDED_FIELD_NUMBER: _builtins.int
-    KNOWS_UNIT_KEY_FIELD_NUMBER: _builtins.int
     include_ended: _builtins.bool
-    knows_unit_key: _builtins.bool
-    """Without this, a request for key is listed with UNIT_PAIRS, as older clients know no other."""
     def __init__(
         self,
         *,
         include_ended: _builtins.bool = ...,
-        knows_unit_key: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_ended", b"include_ended", "knows_unit_key", b"knows_unit_key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_ended", b"include_ended"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

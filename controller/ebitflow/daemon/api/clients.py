@@ -99,9 +99,6 @@ class ClientApi(ControllerServicer):
                 *requests.open.values(),
             ]
             statuses = [request_status(r, with_protocols=False) for r in listed if may_see(who, r)]
-            for status in statuses:
-                if status.terms.unit == pb.UNIT_KEY and not request.knows_unit_key:
-                    status.terms.unit = pb.UNIT_PAIRS
             return pb.RequestList(requests=statuses)
 
     async def CloseRequest(self, request: pb.RequestId, context: _Context) -> pb.RequestStatus:

@@ -53,6 +53,8 @@ def request_status(request: Request, *, with_protocols: bool = True) -> pb.Reque
         status.planned_fidelity = sum(s.rate_hz * s.column.state[0] for s in mix) / rate_hz
     if key := request.key_forecast():
         status.key.CopyFrom(pb.KeyForecast(**asdict(key)))
+        # Released clients fail on a unit that they do not know.
+        status.terms.unit = pb.UNIT_PAIRS
     if measured := request.probing.measured():
         found = measured.estimate
         status.measured_fidelity = found.fidelity
