@@ -40,13 +40,8 @@ def with_old_service_at(node, old_program):
         yield call
 
 
-def test_a_released_leader_and_todays_follower_make_equal_keys(old_program):
-    with with_old_service_at("A", old_program) as call:
+@pytest.mark.parametrize("old", ["A", "B"], ids=["leader", "follower"])
+def test_a_released_service_and_todays_make_equal_keys(old_program, old):
+    with with_old_service_at(old, old_program) as call:
         [key] = until(lambda: call("A", "sae.B/enc_keys").get("keys"), 120)
         assert call("B", f"sae.A/dec_keys?key_ID={key['key_ID']}") == {"keys": [key]}
-
-
-def test_a_released_follower_is_told_to_upgrade(old_program):
-    with with_old_service_at("B", old_program) as call:
-        until(lambda: "upgrade it" in call("B", "sae.A/status")["status_extension"]["state"], 120)
-        assert "B is too old" in call("A", "sae.B/status")["status_extension"]["state"]
