@@ -25,7 +25,10 @@ HARDWARE = {
 HARDWARE["rules"] = HARDWARE["two qubits"] | {"rule_s": 1e-5}
 HARDWARE["purifying by rules"] = HARDWARE["purifying"] | {"rule_s": 1e-5}
 PAIRS = {"unit": "pairs", "min_fidelity": 0.85}
-every_kind = pytest.mark.parametrize("kind", HARDWARE)
+every_kind = pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.slow] * ("purifying" in kind)) for kind in HARDWARE],
+)
 
 
 @cache

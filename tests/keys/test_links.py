@@ -83,6 +83,7 @@ async def test_a_restart_in_mid_block_drops_the_stock_at_both_ends(certificates,
         await assert_keys_agree(services)
 
 
+@pytest.mark.slow
 async def test_lost_repeated_and_late_messages_never_reuse_or_mismatch_a_key(
     certificates, monkeypatch
 ):

@@ -115,6 +115,7 @@ def test_a_schedule_survives_the_wire_unless_its_columns_are_uneven(hardware):
     assert Schedule.from_proto(Schedule(1, 0.02, 1).to_proto()) == Schedule(1, 0.02, 1)
 
 
+@pytest.mark.slow
 def test_optimal_delivers_many_times_code_on_ten_nodes():
     optimal, code = (Planned(*case("chain-10"), strategy=name) for name in ("optimal", "code"))
     got = optimal.assert_delivered(20)
