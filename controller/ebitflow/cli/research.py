@@ -1,7 +1,10 @@
 """The commands that run experiments and benchmarks."""
 
+import io
 import json
 import os
+import sys
+from contextlib import redirect_stdout
 from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
@@ -58,9 +61,9 @@ def bench(
     only: Annotated[
         list[str] | None,
         Option(
-            help="Any of outer, dp, inner, resolve, emulation, hardware, reaction, requests, "
-            "fleet, startup, stream, probes, restart, reading, reconciliation, keys, keys-large, "
-            "sequence."
+            help="Any of outer, dp, inner, resolve, emulation, hardware, reaction, rules, "
+            "sharing, requests, fleet, startup, stream, probes, restart, reading, reconciliation, "
+            "keys, keys-large, key-plans, key-forecast, first-key, sequence."
         ),
     ] = None,
     out: Annotated[Path | None, Option(help="Also write the JSON to this file.")] = None,
@@ -72,11 +75,13 @@ def bench(
     from ebitflow.research.bench.catalog import BENCHMARKS
     from ebitflow.research.machine import describe_machine
 
-    figures = []
+    figures, shown = [], sys.stderr if as_json else sys.stdout
     for name in [choice(name, "--only", BENCHMARKS) for name in only or BENCHMARKS]:
-        for figure in BENCHMARKS[name]():
-            figures.append(asdict(figure) | {"benchmark": name, "met": figure.is_met})
-            typer.echo(figure, err=as_json)
+        # A controller in virtual time logs every event to standard output.
+        with redirect_stdout(io.StringIO()):
+            for figure in BENCHMARKS[name]():
+                figures.append(asdict(figure) | {"benchmark": name, "met": figure.is_met})
+                print(figure, file=shown, flush=True)
     document = json.dumps(
         {"version": 1, "machine": describe_machine(), "figures": figures}, indent=1
     )
