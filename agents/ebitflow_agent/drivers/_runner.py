@@ -35,6 +35,11 @@ def drawn_from(pair: int) -> float:
     return (pair * _GOLDEN & 0xFFFF_FFFF_FFFF_FFFF) / 2**64
 
 
+def basis_of(probe: int) -> Basis:
+    """Both ends derive it from the pair's id, or from the number of its window."""
+    return _BASES[probe % 3]
+
+
 def choose_basis(
     how: Measurement, born_s: float, random: Callable[[], float]
 ) -> tuple[Action, Basis]:
@@ -42,7 +47,7 @@ def choose_basis(
     if how.probe_share and how.probe_window_s:
         window, phase = divmod(born_s / how.probe_window_s * how.probe_share, 1)
         if phase < how.probe_share:
-            return Action.END_PROBE, _BASES[int(window) % 3]
+            return Action.END_PROBE, basis_of(int(window))
     if how.basis is None:
         return Action.MEASURED, Basis.Z if random() < how.bias else Basis.X
     return Action.MEASURED, how.basis
@@ -137,7 +142,7 @@ class RuleRunner:
             pair, born = rule.id_base + serial, Born(rule.id, serial, qubit, born_s, _KEPT)
             # Tripling the id keeps this draw apart from later ones.
             if rule.probe_share and drawn_from(pair * 3) < rule.probe_share:
-                born.action, born.basis = Action.LINK_PROBE, _BASES[pair % 3]
+                born.action, born.basis = Action.LINK_PROBE, basis_of(pair)
                 self._measuring.append(born)
                 continue
             for gate in rule.gates[pair % 3]:

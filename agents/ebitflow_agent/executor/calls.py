@@ -69,9 +69,8 @@ class DeviceCalls:
 
     def follow_schedules(self) -> None:
         self.must_give_rules |= self._writer.rewrite()
-        if (
-            is_on_device := self._node.program.running.rules_on_device
-        ) != self._are_rules_on_device:
+        is_on_device = self._node.program.running.rules_on_device
+        if is_on_device != self._are_rules_on_device:
             self._are_rules_on_device, self.must_reset = is_on_device, True
         self._tell_of_reset()
 
@@ -93,7 +92,7 @@ class DeviceCalls:
         if self.heralded:
             self.runner.take_pairs(self.heralded, node.batch, node.now_s)
             self.heralded.clear()
-            reader.read(self.runner.take_events())
+            self.read_own_events()
 
     def add_rules(self) -> None:
         """Complete the batch with new rules, or with what the agent's own runner does."""

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ebitflow_agent.drivers import Action, Basis, Handover, Measurement, Readout
-from ebitflow_agent.drivers._runner import choose_basis, drawn_from
+from ebitflow_agent.drivers._runner import basis_of, choose_basis, drawn_from
 from ebitflow_agent.executor.delivery.account import Account, LocalPair
 from ebitflow_agent.executor.delivery.accounts import Accounts
 from ebitflow_agent.executor.delivery.carriers import Carriers
-from ebitflow_agent.executor.probes.gauge import Gauge, basis_of
+from ebitflow_agent.executor.probes.gauge import Gauge
 from ebitflow_agent.executor.state.flows import LiveFlow, Purpose, Reading, StoredQubit
 from ebitflow_agent.executor.state.node import Node
 from ebitflow_api.messages.schedule import Flow, Grade, Terms

@@ -3,16 +3,9 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from ebitflow_agent.drivers import Basis
+from ebitflow_agent.drivers._runner import basis_of
 from ebitflow_agent.executor.probes.promises import is_mismatch
 from ebitflow_api.v1.telemetry import LinkReport
-
-_BASES = tuple(Basis)
-
-
-def basis_of(probe: int) -> Basis:
-    """Both ends derive it from the pair's id."""
-    return _BASES[probe % 3]
 
 
 class _Counts:

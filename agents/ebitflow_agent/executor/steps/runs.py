@@ -54,11 +54,11 @@ class Runs:
         # The agent may have given one up while the device was swapping it.
         if one is None or other is None or swap.correction == SWAP_FAILED:
             for held in filter(None, (one, other)):
-                outbox[held.flow.other_end].drops.append(held.pair)
+                node.tell_of_loss(held.pair, held.flow)
             return
         if (step := one.flow.step) is None or {one.flow, other.flow} != {*step.inputs}:
             for held in (one, other):
-                outbox[held.flow.other_end].drops.append(held.pair)
+                node.tell_of_loss(held.pair, held.flow)
             raise BadResult("Swapped names two qubits that no rule swaps with each other")
         ends, correction = step.spec.ends, swap.correction
         time_s = swap.time_s if swap.time_s < node.now_s else node.now_s
